@@ -1,0 +1,33 @@
+"""A sensor field: who measured what, where and when."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from cachenet.arrays import Floats
+
+
+class Readings(Protocol):
+    """A (T, N) table, NaN where a reading is missing: an array, or rows made on demand."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, steps: slice, /) -> Floats: ...
+
+
+@dataclass(frozen=True)
+class Dataset:
+    sensors: Sequence[str]
+    """The user's ids, in an order that does not depend on the order in their files."""
+    times: Sequence[str]
+    """One label per step."""
+    readings: Readings
+    positions: Floats
+    """(N, 2), on a plane."""
+    position_unit: str = ""
+    """"km" for projected lat/lon, "m" for the synthetic field, empty for the user's own x/y."""
+    grid_side: int | None = None
+    """Set if sensor `row * side + column` lies in that block of a square grid."""
+    notes: Sequence[str] = ()
+    """One line per source, saying how it was read."""
+    warnings: Sequence[str] = ()
