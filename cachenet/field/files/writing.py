@@ -1,0 +1,45 @@
+"""Writing a dataset as the pair of files that `load` reads back exactly."""
+
+import csv
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from cachenet.errors import InputError
+from cachenet.field.dataset import Dataset
+from cachenet.text import as_cell
+
+_STEPS_AT_ONCE = 256
+
+
+def write_pair(dataset: Dataset, folder: Path) -> tuple[Path, Path]:
+    """Write `readings.csv` and `sensors.csv` into `folder`, where neither may exist yet."""
+    readings, positions = folder / "readings.csv", folder / "sensors.csv"
+    ids = [as_cell(sensor) for sensor in dataset.sensors]
+    places = ([name, *place] for name, place in zip(ids, dataset.positions.tolist(), strict=True))
+    try:
+        for path in (readings, positions):
+            if path.exists():
+                raise InputError(f"{path}: exists already; remove it or choose another folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        _write(readings, ["time", *ids], _reading_rows(dataset))
+        _write(positions, ["sensor", "x", "y"], places)
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be written to ({error.strerror}); choose another folder"
+        ) from None
+    return readings, positions
+
+
+def _reading_rows(dataset: Dataset) -> Iterator[list[object]]:
+    for first in range(0, len(dataset.readings), _STEPS_AT_ONCE):
+        block = dataset.readings[first : first + _STEPS_AT_ONCE]
+        for step, row in enumerate(block.tolist(), first):
+            yield [as_cell(dataset.times[step]), *("" if math.isnan(x) else x for x in row)]
+
+
+def _write(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("x", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)
