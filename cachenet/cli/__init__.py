@@ -1,0 +1,90 @@
+"""The command line. Each command lives in the module of its name, imported only when it is used."""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from cachenet import __version__
+from cachenet.errors import InputError, RunError
+from cachenet.runtime.threads import ONE_THREAD
+
+COMMANDS = (
+    *("run", "compare", "sweep", "report", "reproduce", "train"),
+    *("generate", "settings", "compose", "coordinator", "cache"),
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="cachenet")
+def cachenet() -> None:
+    """Compressed sensor caching on a network of real processes, with every byte counted.
+
+    Start with `cachenet run`, which runs the paper's 4-cache network on this machine.
+    """
+
+
+class _StandardError(logging.Handler):
+    """Looks `sys.stderr` up for each line, since a progress bar redirects it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        _say(prefix + record.getMessage())
+
+
+def main() -> NoReturn:
+    """Exit status: 0 done, 1 the run failed, 2 bad input, 130 interrupted."""
+    for name, value in ONE_THREAD.items():
+        os.environ.setdefault(name, value)
+    log = logging.getLogger("cachenet")
+    log.addHandler(_StandardError())
+    log.setLevel(logging.INFO)
+    # A script's background job starts with SIGINT ignored; nohup's SIGHUP stays ignored.
+    hangup = [signal.SIGHUP] if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN else []
+    for number in (signal.SIGINT, signal.SIGTERM, *hangup):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        sys.exit(cachenet.main(prog_name="cachenet", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        sys.exit(0)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except InputError as error:
+        _fail(str(error), 2)
+    except RunError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("out of memory: use fewer sensors or a shorter window", 1)
+    except (KeyboardInterrupt, click.Abort):
+        _say("interrupted")
+        sys.exit(130)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    _say("error: " + " ".join(message.splitlines()))
+    sys.exit(status)
+
+
+def _say(line: str) -> None:
+    # Names from files and from the network must not steer the terminal.
+    printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+    try:
+        print(printable, file=sys.stderr, flush=True)
+    except OSError:
+        pass

@@ -1,0 +1,92 @@
+"""What the user sees: progress on standard error, results on standard output."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+log = logging.getLogger(__name__)
+_SECONDS_BETWEEN_LINES = 2.0
+
+
+@contextlib.contextmanager
+def progress(unit: str, total: int, done: int = 0) -> Iterator[Callable[[str], None]]:
+    """Gives a function to call, with a few words, each time one `unit` of work is done.
+
+    A terminal gets a bar. A log gets plain lines: all for a short job, else one now and then.
+    """
+    if sys.stderr.isatty():
+        from rich import progress as bars
+        from rich.console import Console
+
+        with bars.Progress(
+            bars.TextColumn(unit, markup=False),
+            bars.MofNCompleteColumn(),
+            bars.BarColumn(),
+            bars.TimeRemainingColumn(),
+            bars.TextColumn("{task.description}", markup=False),
+            console=Console(stderr=True),
+            transient=True,
+            refresh_per_second=4,
+        ) as bar:
+            task = bar.add_task("", total=total, completed=done)
+            yield lambda words: bar.update(task, advance=1, description=words)
+        return
+    last_line = -_SECONDS_BETWEEN_LINES
+
+    def advance(words: str) -> None:
+        nonlocal done, last_line
+        done += 1
+        now = time.monotonic()
+        if total <= 50 or done == total or now - last_line >= _SECONDS_BETWEEN_LINES:
+            last_line = now
+            log.info("%s %d/%d: %s", unit, done, total, words)
+
+    yield advance
+
+
+def format_bytes(count: float) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size * 0.9995:
+            return f"{count / size:.3g} {unit}"
+    return f"{count:.0f} B"
+
+
+def format_error(error: float | None) -> str:
+    return "n/a" if error is None else f"{error:.4g}"
+
+
+def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
+    windows, spent, seconds = max(summary["windows"], 1), summary["bytes"], summary["seconds"]
+    links = "CURVE-encrypted" if summary["encryption"] == "curve" else "unencrypted"
+
+    def errors(kind: str) -> str:
+        each, field = format_error(summary[kind]), format_error(summary[f"field_{kind}"])
+        return f"{each:<10} per cache, whole field; {field} in field.csv"
+
+    def cost(kind: str, meaning: str) -> str:
+        return f"{format_bytes(spent[kind]):<10} {meaning}"
+
+    per_window = format_bytes(spent["overhead"] / windows)
+    rows = {
+        "method": f"{summary['method']}, {summary['prior']} prior",
+        "network": f"{summary['caches']} caches, {summary['sensors']} sensors; "
+        f"{summary['backend']}, {links} links",
+        "status": summary["status"],
+        "NMSE": errors("nmse"),
+        "RMSE": errors("rmse"),
+        "rounds": f"{summary['rounds']:<10,} in {summary['windows']} windows",
+        "overhead": cost("overhead", f"peer + control; {per_window} a window"),
+        "  peer": cost("peer", f"between caches; payload {format_bytes(spent['payload'])}"),
+        "  control": cost("control", "between caches and coordinator"),
+        "harness": cost("harness", "needed by the simulation only"),
+        "time": f"{seconds['total']:.2f} s".ljust(10) + f" {seconds['solve']:.2f} s of it solving",
+        "results": str(folder),
+    }
+    for name, value in rows.items():
+        click.echo(f"{click.style(f'{name:<10}', bold=True)} {value}")

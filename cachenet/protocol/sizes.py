@@ -1,0 +1,21 @@
+"""What TCP carries for a message: its msgpack body, ZMTP 3.1 framing, and CURVE if it is on."""
+
+_CURVE_BOX = 33
+"""The MESSAGE command's name (8), nonce (8), authenticator (16) and flags (1)."""
+RESEND_BODY = 3
+
+
+def frame_size(body: int, encrypted: bool) -> int:
+    size = body + _CURVE_BOX if encrypted else body
+    return size + (2 if size <= 0xFF else 9)
+
+
+def data_size(payload: int, encrypted: bool) -> int:
+    """The wire size of a method's payload: [number, bin] in one frame."""
+    header = 4 if payload <= 0xFF else 5 if payload <= 0xFFFF else 7
+    return frame_size(header + payload, encrypted)
+
+
+def handshake_sizes(identity: int, encrypted: bool) -> tuple[int, int]:
+    """What the connecting and the listening end send, given the length of the routing id."""
+    return (567 + identity, 301) if encrypted else (107 + identity, 107)

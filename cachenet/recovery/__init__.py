@@ -1,0 +1,1 @@
+"""Priors and methods: mathematics only, with no sockets and no clocks."""

@@ -1,0 +1,138 @@
+"""CoSR-AA: Algorithm 1 of the paper, with its residuals, adaptive ρ and stopping rule."""
+
+import itertools
+import math
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from cachenet.arrays import Indices
+from cachenet.field.graph import Graph
+from cachenet.field.plans import Samples
+from cachenet.protocol import MalformedError
+from cachenet.recovery.admm import AnchoredAdmm
+from cachenet.recovery.interface import (
+    Consult,
+    DivergedError,
+    Estimate,
+    Exchange,
+    Gather,
+    Method,
+    Problem,
+    Reply,
+    Residuals,
+    Solving,
+    Status,
+    Steering,
+    Task,
+)
+from cachenet.recovery.payloads import array_of, numbers_of, pack_array, pack_numbers
+from cachenet.recovery.scaling import Scaling, answer_scaling, ask_scaling
+
+if TYPE_CHECKING:
+    from cachenet.scenario import Scenario
+
+# The paper's thresholds are absolute, and suit readings with about this standard deviation.
+DEVIATION = 3.0
+# The iterates have exploded once ‖r‖² is this many times its first value.
+EXPLOSION = 1e12
+_STOP = b""
+_one_number = numbers_of(1)
+
+
+@dataclass(frozen=True)
+class CosrAA(Method):
+    rho: float
+    rho_factor: float
+    rho_imbalance: float
+    max_rho_changes: int
+    primal_tolerance: float
+    dual_tolerance: float
+    max_rounds: int
+
+    @classmethod
+    def configure(cls, scenario: "Scenario", problem: Problem, graph: Graph) -> Self:
+        return cls(**{field.name: getattr(scenario, field.name) for field in fields(cls)})
+
+    def anchors(self, problem: Problem, task: Task, neighbour: int) -> Indices:
+        return problem.anchor_plan.entries(task.cache, neighbour, task.start, problem.window)
+
+    def solve(self, problem: Problem, task: Task) -> Solving:
+        scaling = Scaling()
+        if problem.standardise:
+            scaling = yield from ask_scaling(task.samples.values)
+        neighbours = task.neighbours
+        anchors = {neighbour: self.anchors(problem, task, neighbour) for neighbour in neighbours}
+        expect = {neighbour: array_of(len(entries)) for neighbour, entries in anchors.items()}
+        admm = AnchoredAdmm(
+            problem.prior,
+            Samples(task.samples.entries, scaling.remove(task.samples.values)),
+            list(anchors.values()),
+            prior_weight=DEVIATION**-2 if problem.prior.quadratic else 1.0,
+        )
+        rho: float | None = self.rho
+        while rho is not None:
+            own = admm.update(rho)
+            if not math.isfinite(admm.x.dot(admm.x)):
+                raise DivergedError
+            theirs = yield Exchange(dict(zip(neighbours, map(pack_array, own), strict=True)), expect)
+            primal, dual = admm.align([theirs[neighbour] for neighbour in neighbours])
+            if not math.isfinite(primal + dual):
+                raise DivergedError
+            rho = yield Consult(pack_numbers(primal, dual), _next_rho)
+        return Estimate(scaling.restore(admm.x))
+
+    def steer(self, problem: Problem, graph: Graph) -> Steering:
+        if problem.standardise:
+            yield from answer_scaling(DEVIATION)
+        gather = Gather(numbers_of(2))
+        rho, changes, ceiling = self.rho, 0, math.inf
+        for round_ in itertools.count(1):
+            reports = yield gather
+            primal, dual = map(sum, zip(*reports.values(), strict=True))
+            residuals = Residuals(primal, dual, rho)
+            if round_ == 1:
+                ceiling = EXPLOSION * max(primal, 1.0)
+            if status := self._outcome(residuals, round_, ceiling):
+                break
+            # Uncapped, as the paper has it, ρ can oscillate for ever and the iterates blow up.
+            if changes < self.max_rho_changes:
+                rho = self._balanced_rho(residuals)
+                changes += rho != residuals.rho
+            yield Reply(pack_numbers(rho), round_, residuals)
+        yield Reply(_STOP, round_, residuals)
+        return status
+
+    def _outcome(self, residuals: Residuals, round_: int, ceiling: float) -> Status | None:
+        primal, dual, _ = residuals
+        if primal <= self.primal_tolerance and dual <= self.dual_tolerance:
+            return Status.CONVERGED
+        if primal > ceiling:
+            return Status.DIVERGED
+        return Status.ROUND_LIMIT if round_ >= self.max_rounds else None
+
+    def _balanced_rho(self, residuals: Residuals) -> float:
+        """ρτ if ‖r‖ > η‖s‖, ρ/τ if ‖s‖ > η‖r‖, else ρ."""
+        primal, dual, rho = residuals
+        ratio = self.rho_imbalance * self.rho_imbalance
+        if primal > ratio * dual:
+            return min(rho * self.rho_factor, 1e100)
+        return max(rho / self.rho_factor, 1e-100) if dual > ratio * primal else rho
+
+
+@dataclass(frozen=True)
+class FullConsensus(CosrAA):
+    """Algorithm 1 with every entry an anchor."""
+
+    def anchors(self, problem: Problem, task: Task, neighbour: int) -> Indices:
+        return np.arange(problem.size)
+
+
+def _next_rho(payload: bytes) -> float | None:
+    if payload == _STOP:
+        return None
+    (rho,) = _one_number(payload)
+    if rho <= 0:
+        raise MalformedError("ρ is not positive")
+    return float(rho)

@@ -1,0 +1,33 @@
+"""A prior: an orthonormal basis, and a penalty on the coefficients z in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cachenet.arrays import Floats
+from cachenet.recovery.basis import Basis
+
+
+@dataclass(frozen=True)
+class Prior:
+    """f(z) = Σ w |z|, or f(z) = ½ Σ w z² if `quadratic`.
+
+    Quadratic weights are 1 / eigenvalue of a covariance with unit mean variance.
+    """
+
+    basis: Basis
+    weights: Floats
+    quadratic: bool
+    mean: Floats | None = None
+    """(N,), in the user's units. Methods never see it: they work on what differs from it."""
+
+    def penalty(self, z: Floats) -> float:
+        return float(self.weights @ (z * z / 2 if self.quadratic else np.abs(z)))
+
+    def prox(self, z: Floats, step: float) -> Floats:
+        """argmin_v step · f(v) + ½ ‖v − z‖²."""
+        amount = step * self.weights
+        if self.quadratic:
+            return z / (1 + amount)
+        shrunk: Floats = z - np.minimum(np.maximum(z, -amount), amount)
+        return shrunk

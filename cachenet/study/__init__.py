@@ -1,0 +1,1 @@
+"""From a scenario to results: scores, run folders, comparisons, sweeps and reports."""

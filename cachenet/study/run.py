@@ -1,0 +1,65 @@
+"""One run from start to end: start a driver, solve the windows, keep the totals and the folder."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from cachenet.errors import RunError
+from cachenet.recovery.interface import Status
+from cachenet.runtime.driver import Driver
+from cachenet.runtime.inline import InlineDriver
+from cachenet.study.experiment import Experiment
+from cachenet.study.folder import RunFolder
+from cachenet.study.totals import Totals
+from cachenet.study.windows import Window, solve_windows
+
+if TYPE_CHECKING:
+    from cachenet.runtime.launch import Launcher
+
+
+def execute(
+    experiment: Experiment,
+    folder: RunFolder | None = None,
+    on_window: Callable[[Window], None] = lambda window: None,
+    launcher: "Launcher | None" = None,
+) -> dict[str, Any]:
+    """Solve the windows that `folder` does not have yet, and give the summary.
+
+    Without a `launcher`, the processes backend starts its caches on loopback.
+    """
+    totals = folder.totals if folder else Totals()
+    began = time.perf_counter() - totals.total_seconds
+    try:
+        driver = _start_driver(experiment, launcher)
+        try:
+            for window in solve_windows(experiment, driver, first=totals.windows):
+                totals.add(window)
+                totals.total_seconds = time.perf_counter() - began
+                if folder:
+                    folder.add(window)
+                on_window(window)
+        finally:
+            totals.ledger.add(driver.close().link_rows())
+    except BaseException as error:
+        if folder:
+            # The first failure is the one to report, and the last checkpoint stands in any case.
+            with contextlib.suppress(RunError):
+                stopped = isinstance(error, KeyboardInterrupt)
+                folder.finish(Status.INTERRUPTED if stopped else Status.FAILED)
+        raise
+    totals.total_seconds = time.perf_counter() - began
+    if folder:
+        folder.finish(Status.CONVERGED)
+    return totals.summary(experiment)
+
+
+def _start_driver(experiment: Experiment, launcher: "Launcher | None") -> Driver:
+    scenario = experiment.scenario
+    if scenario.backend == "inline":
+        return InlineDriver(experiment.job)
+    from cachenet.runtime.coordinator import ProcessDriver
+    from cachenet.runtime.launch import LocalLauncher
+
+    launcher = launcher or LocalLauncher(encrypted=scenario.encryption == "curve")
+    return ProcessDriver(experiment.job, launcher, scenario.startup_timeout)

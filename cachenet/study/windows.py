@@ -1,0 +1,111 @@
+"""Sliding the window: hand out samples, have a driver solve, and score what comes back."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cachenet.arrays import Floats, Indices, Mask
+from cachenet.field.plans import Samples
+from cachenet.recovery.interface import Status, worst
+from cachenet.runtime.driver import Driver, Solution
+from cachenet.study.experiment import Experiment
+from cachenet.study.scores import Errors, FieldErrors, score
+
+
+@dataclass(frozen=True)
+class Window:
+    index: int
+    start: int
+    status: Status
+    solution: Solution
+    estimates: Floats
+    """(C, W, N); NaN for a cache that has none."""
+    errors: Errors
+    """Of every cache's estimate of the whole field."""
+    field: Floats
+    """(new steps, N): the steps that no earlier window had, each sensor from its own cache."""
+    field_errors: FieldErrors
+    readings_sent: int
+    """What the sensors sent to the caches in the new steps."""
+    readings_stored: int
+    """The most raw readings in any one cache."""
+    seconds: float
+
+    @property
+    def field_steps(self) -> range:
+        end = self.start + self.estimates.shape[1]
+        return range(end - len(self.field), end)
+
+
+def solve_windows(experiment: Experiment, driver: Driver, first: int = 0) -> Iterator[Window]:
+    """Solve the experiment's windows, from number `first` on."""
+    suppliers = _suppliers(experiment)
+    for index in range(first, len(experiment.starts)):
+        start = experiment.starts[index]
+        truth = experiment.truth(start)
+        samples = experiment.samples(start, truth)
+        began = time.perf_counter()
+        # With no reading at all there is nothing to recover from, and the steps stay empty.
+        empty = not any(len(own.entries) for own in samples.values())
+        solution = Solution() if empty else driver.solve(start, samples)
+        seconds = time.perf_counter() - began
+        yield _scored(experiment, index, truth, samples, solution, suppliers, seconds)
+
+
+def _scored(
+    experiment: Experiment,
+    index: int,
+    truth: Floats,
+    samples: Mapping[int, Samples],
+    solution: Solution,
+    suppliers: Indices,
+    seconds: float,
+) -> Window:
+    scenario, status = experiment.scenario, solution.status
+    estimates = np.full((len(samples), *truth.shape), np.nan)
+    for cache, estimate in solution.estimates.items():
+        if np.isfinite(estimate.field).all():
+            estimates[cache] = estimate.field.reshape(truth.shape)
+        else:
+            status = worst(status, Status.DIVERGED)
+    entries = np.concatenate([own.entries for own in samples.values()])
+    sampled: Mask = np.zeros(truth.shape, dtype=bool)
+    sampled.ravel()[entries] = True
+
+    first_new = max(scenario.window - scenario.stride, 0) if index else 0
+    present = ~np.isnan(estimates[:, 0, 0])
+    sensors = np.arange(truth.shape[1])
+    supplier = suppliers[present[suppliers].argmax(axis=0), sensors]
+    field = estimates[supplier, :, sensors].T
+    if scenario.measurements == "all":
+        # Filling gaps leaves the readings as they are, not merely within the solver's tolerance.
+        field = np.where(sampled & (supplier == suppliers[0]), truth, field)
+    stored = [
+        len(samples[cache].entries) if estimate.stored is None else estimate.stored
+        for cache, estimate in solution.estimates.items()
+    ]
+    return Window(
+        index=index,
+        start=experiment.starts[index],
+        status=status,
+        solution=solution,
+        estimates=estimates,
+        errors=sum((score(own, truth, sampled).errors for own in estimates), Errors()),
+        field=field[first_new:],
+        field_errors=score(field[first_new:], truth[first_new:], sampled[first_new:]),
+        readings_sent=int((entries >= first_new * len(sensors)).sum()),
+        readings_stored=max(stored, default=0),
+        seconds=seconds,
+    )
+
+
+def _suppliers(experiment: Experiment) -> Indices:
+    """(C, N): for each sensor, the caches that cover it and then the others, nearest first."""
+    deployment = experiment.deployment
+    distances = np.linalg.norm(deployment.centres[:, None] - experiment.dataset.positions, axis=2)
+    foreign = np.ones(distances.shape, dtype=bool)
+    for cache, covered in enumerate(deployment.sample_plan.coverage):
+        foreign[cache, covered] = False
+    return np.lexsort((distances, foreign), axis=0)

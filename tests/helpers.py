@@ -1,0 +1,44 @@
+"""Running the command line as a user would, and reading what it wrote."""
+
+import csv
+import json
+import subprocess
+import sys
+
+import numpy as np
+
+CACHENET = [sys.executable, "-m", "cachenet"]
+
+
+def cachenet(*arguments, cwd=None, status=0, **options):
+    """Run the command, and check its exit status."""
+    done = subprocess.run(
+        [*CACHENET, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, **options
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def summary_of(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def rows_of(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def estimates_of(folder):
+    with np.load(folder / "arrays.npz") as arrays:
+        return arrays["estimates"]
+
+
+def weather(sensors=40, steps=30, seed=0):
+    """(readings, positions): smooth fronts that drift over scattered stations, in °C."""
+    random = np.random.default_rng(seed)
+    positions = random.random((sensors, 2)) * 200
+    waves = random.normal(scale=1 / 70, size=(6, 2))
+    phases = random.uniform(0, 7, 6) + np.arange(steps)[:, None] * random.normal(0, 0.2, 6)
+    readings = 12 + 2 * np.sin(positions @ waves.T + phases[:, None]).sum(axis=2)
+    return readings + random.normal(0, 0.1, readings.shape), positions
