@@ -60,7 +60,9 @@ def scenario_options(*, without: Collection[str] = ()) -> Callable[[Command], Co
         def collect(assignments: tuple[str, ...], **arguments: Any) -> Any:
             given = {name: arguments.pop(name) for name in flags}
             overrides = {name: value for name, value in given.items() if value not in (None, ())}
-            return command(overrides=overrides | dict(map(parse_assignment, assignments)), **arguments)
+            return command(
+                overrides=overrides | dict(map(parse_assignment, assignments)), **arguments
+            )
 
         decorated: Command = click.option(
             "--set",

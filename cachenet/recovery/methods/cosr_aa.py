@@ -76,7 +76,9 @@ class CosrAA(Method):
             own = admm.update(rho)
             if not math.isfinite(admm.x.dot(admm.x)):
                 raise DivergedError
-            theirs = yield Exchange(dict(zip(neighbours, map(pack_array, own), strict=True)), expect)
+            theirs = yield Exchange(
+                dict(zip(neighbours, map(pack_array, own), strict=True)), expect
+            )
             primal, dual = admm.align([theirs[neighbour] for neighbour in neighbours])
             if not math.isfinite(primal + dual):
                 raise DivergedError
