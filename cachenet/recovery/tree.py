@@ -1,0 +1,80 @@
+"""Telling every cache what all of them know, with one message each way on a spanning tree.
+
+A cache writes to a tree neighbour as soon as it has heard from all the others, and sends their
+values merged with its own. That takes 2 (C − 1) messages, and as many rounds as the tree is wide.
+"""
+
+import functools
+from collections.abc import Generator, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from cachenet.field.graph import Graph
+from cachenet.recovery.interface import Busy, Decoder, Exchange, Task
+
+Value = TypeVar("Value")
+
+
+class Cargo(Protocol[Value]):
+    """What is shared. Both ends of a link know `origins`: the caches on the sender's side."""
+
+    def merge(self, values: Sequence[Value]) -> Value: ...
+
+    def encode(self, value: Value, origins: list[int]) -> bytes: ...
+
+    def decoder(self, origins: list[int]) -> Decoder: ...
+
+
+def share(task: Task, own: Value, cargo: Cargo[Value]) -> Generator[Exchange | Busy, Any, Value]:
+    """Give the merger of every cache's `own`."""
+    tree = spanning_tree(task.graph)
+    hops = tree.hops(task.cache)
+    farthest = max(hops, key=hops.__getitem__)
+    near, far = {}, {}
+    for neighbour in tree.neighbours[task.cache]:
+        theirs = tree.hops(neighbour)
+        near[neighbour] = [cache for cache in tree.caches if hops[cache] < theirs[cache]]
+        far[neighbour] = [cache for cache in tree.caches if hops[cache] > theirs[cache]]
+
+    def reach(caches: list[int]) -> int:
+        """The round by which this cache has heard from all of them."""
+        return max(hops[cache] for cache in caches)
+
+    heard = {task.cache: own}
+    for round_ in range(1, max(tree.hops(farthest).values()) + 1):
+        send, expect = {}, {}
+        for neighbour in near:
+            if reach(near[neighbour]) + 1 == round_:
+                others = [value for cache, value in heard.items() if cache != neighbour]
+                send[neighbour] = cargo.encode(cargo.merge(others), near[neighbour])
+                yield Busy()
+            if reach(far[neighbour]) == round_:
+                expect[neighbour] = cargo.decoder(far[neighbour])
+        received = yield Exchange(send, expect)
+        # Sums depend on their order, and messages may arrive in any.
+        heard.update(sorted(received.items()))
+    return cargo.merge(list(heard.values()))
+
+
+@functools.lru_cache(maxsize=8)
+def spanning_tree(graph: Graph) -> Graph:
+    """Shortest paths from the most central cache."""
+    hops = graph.hops(_centre(graph))
+    edges = [
+        (cache, min(graph.neighbours[cache], key=hops.__getitem__))
+        for cache, distance in hops.items()
+        if distance
+    ]
+    return Graph.of(graph.caches, edges)
+
+
+def _centre(graph: Graph) -> int:
+    """The first cache that reaches all others in the fewest hops."""
+    one_hop = np.eye(len(graph.caches), dtype=np.float32)
+    for row, cache in enumerate(graph.caches):
+        one_hop[row, np.searchsorted(graph.caches, graph.neighbours[cache])] = 1
+    reached = one_hop
+    while not (everywhere := reached.all(axis=1)).any():
+        reached = np.sign(reached @ one_hop)
+    return graph.caches[everywhere.argmax()]
