@@ -1,5 +1,6 @@
 """The command line. Each command lives in the module of its name, imported only when it is used."""
 
+import contextlib
 import importlib
 import logging
 import os
@@ -84,7 +85,6 @@ def _fail(message: str, status: int) -> NoReturn:
 def _say(line: str) -> None:
     # Names from files and from the network must not steer the terminal.
     printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
-    try:
-        print(printable, file=sys.stderr, flush=True)
-    except OSError:
-        pass
+    with contextlib.suppress(OSError):
+        # One write, so that lines of several processes do not mingle.
+        print(printable + "\n", end="", file=sys.stderr, flush=True)

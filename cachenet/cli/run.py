@@ -1,31 +1,25 @@
 """`cachenet run`."""
 
-import json
-from pathlib import Path
 from typing import Any
 
 import click
 
-from cachenet.cli.display import print_summary
-from cachenet.cli.options import json_option, out_option, scenario_options
-from cachenet.scenario import read_scenario
-from cachenet.study.experiment import prepare
-from cachenet.study.folder import RunFolder, claim_folder
-from cachenet.study.run import execute
+from cachenet.cli.options import scenario_options
+from cachenet.cli.running import RunRequest, folder_options, run_and_report
 
 
 @click.command("run")
 @scenario_options()
-@out_option
-@json_option
-@click.option("--save-arrays", is_flag=True)
-def command(
-    scenario_file: Path | None, overrides: dict[str, Any], out, as_json, save_arrays
-) -> None:
-    """Recover a field on a network of caches."""
-    experiment = prepare(read_scenario(scenario_file, overrides))
-    folder = RunFolder.create(
-        claim_folder(out, experiment.scenario.method), experiment, save_arrays
-    )
-    summary = execute(experiment, folder)
-    click.echo(json.dumps(summary)) if as_json else print_summary(summary, folder.path)
+@folder_options
+def command(**arguments: Any) -> None:
+    """Recover a field on a network of caches, and count every byte.
+
+    With no arguments it runs the paper's 4-cache network for 10 windows, one process per cache.
+    Flags override the scenario file.
+
+    \b
+    cachenet run --method cosr-fast --caches 16 --sensors 400 --graph grid
+    cachenet run --readings readings.csv --positions sensors.csv --windows all
+    """
+    request = RunRequest(**arguments)
+    run_and_report(request, request.scenario(), lambda experiment: None)

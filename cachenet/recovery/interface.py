@@ -6,7 +6,7 @@ network, and a driver sends back the answer. The caches of a connected part keep
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -19,6 +19,7 @@ from cachenet.field.plans import AnchorPlan, Samples
 from cachenet.recovery.prior import Prior
 
 if TYPE_CHECKING:
+    from cachenet.field.dataset import Dataset
     from cachenet.scenario import Scenario
 
 Decoder = Callable[[bytes], Any]
@@ -144,6 +145,11 @@ class Method(ABC):
     def configure(cls, scenario: "Scenario", problem: Problem, graph: Graph) -> Self:
         """Runs once, before any process starts. Raises `InputError` if the scenario is unfit."""
         return cls()
+
+    @classmethod
+    def check_data(cls, scenario: "Scenario", dataset: "Dataset", starts: range) -> Sequence[str]:
+        """Warnings about scoring these windows. Raises `InputError` if the data is unfit."""
+        return ()
 
     @abstractmethod
     def solve(self, problem: Problem, task: Task) -> Solving: ...

@@ -46,5 +46,8 @@ class Driver(Protocol):
     def solve(self, start: int, samples: Mapping[int, Samples]) -> Solution:
         """Recover the window that begins at step `start`, from each cache's samples."""
 
-    def close(self) -> Ledger:
-        """Stop the caches, and give the bytes that belong to no finished window."""
+    def finish(self) -> Ledger:
+        """Tell the caches to stop, and give the bytes that belong to no finished window."""
+
+    def close(self) -> None:
+        """Leave no socket or process behind."""

@@ -49,8 +49,11 @@ class InlineDriver:
                 memory.clear()
         return window.solution
 
-    def close(self) -> Ledger:
+    def finish(self) -> Ledger:
         return Ledger()
+
+    def close(self) -> None:
+        pass
 
 
 class _Window:

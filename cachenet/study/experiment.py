@@ -19,6 +19,8 @@ from cachenet.scenario import Scenario
 from cachenet.scenario.settings import MAX_SYNTHETIC_STEPS
 
 DEFAULT_WINDOWS = 10
+# A whole window must fit one frame.
+MAX_WINDOW_ENTRIES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ def prepare(scenario: Scenario, dataset: Dataset | None = None) -> Experiment:
     dataset = dataset or load_dataset(scenario)
     synthetic = dataset.grid_side is not None
     starts = _window_starts(scenario, len(dataset.readings))
+    if (entries := scenario.window * len(dataset.sensors)) > MAX_WINDOW_ENTRIES:
+        raise InputError(
+            f"window = {scenario.window} holds {entries:,} readings, and the limit is "
+            f"{MAX_WINDOW_ENTRIES:,}: use at most {MAX_WINDOW_ENTRIES // len(dataset.sensors)}"
+        )
     history, notes = _history(scenario, dataset)
     deployment = deploy(scenario, dataset)
     defaults: dict[str, Any] = {
@@ -74,7 +81,8 @@ def prepare(scenario: Scenario, dataset: Dataset | None = None) -> Experiment:
         Loss(scenario.loss, scenario.seed),
         scenario.timeout,
     )
-    dataset = replace(dataset, notes=[*dataset.notes, *notes])
+    warnings = [*dataset.warnings, *job.method.check_data(scenario, dataset, starts)]
+    dataset = replace(dataset, notes=[*dataset.notes, *notes], warnings=warnings)
     return Experiment(scenario, dataset, deployment, job, starts)
 
 

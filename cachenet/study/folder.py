@@ -34,6 +34,7 @@ from cachenet.text import as_cell
 
 CHECKPOINT = "checkpoint.json"
 _ESTIMATES = "estimates.part"
+_REPLACED = ("scenario.toml", "layout.json", "links.csv", "summary.json", CHECKPOINT)
 _COSTS = ("payload", "peer", "control", "overhead")
 _WINDOW_COLUMNS = (
     *("window", "start", "status", "caches", "rounds"),
@@ -98,6 +99,7 @@ class RunFolder:
         self.path, self._experiment, self._save_arrays = path, experiment, save_arrays
         self._fingerprint = _fingerprint(experiment)
         self._sizes: dict[str, int] = {}
+        self._new = not (path / CHECKPOINT).exists()
         self.totals = Totals()
         self._lock = os.open(path, os.O_RDONLY)
         try:
@@ -169,6 +171,15 @@ class RunFolder:
                     (self.path / _ESTIMATES).unlink(missing_ok=True)
         finally:
             os.close(self._lock)
+
+    def abandon(self) -> None:
+        """The run could not start. Take back a new folder's files, so that it can be used again."""
+        if self._new:
+            with contextlib.suppress(OSError):
+                for name in (*self._sizes, *_REPLACED):
+                    (self.path / name).unlink()
+                self.path.rmdir()
+        os.close(self._lock)
 
     def _append(self, name: str, content: bytes) -> None:
         with (self.path / name).open("ab") as file:

@@ -32,6 +32,11 @@ def execute(
     began = time.perf_counter() - totals.total_seconds
     try:
         driver = _start_driver(experiment, launcher)
+    except BaseException:
+        if folder:
+            folder.abandon()
+        raise
+    with contextlib.closing(driver):
         try:
             for window in solve_windows(experiment, driver, first=totals.windows):
                 totals.add(window)
@@ -39,18 +44,18 @@ def execute(
                 if folder:
                     folder.add(window)
                 on_window(window)
-        finally:
-            totals.ledger.add(driver.close().link_rows())
-    except BaseException as error:
+        except BaseException as error:
+            driver.finish()
+            if folder:
+                # The first failure is the one to report, and the last checkpoint stands anyway.
+                with contextlib.suppress(RunError):
+                    stopped = isinstance(error, KeyboardInterrupt)
+                    folder.finish(Status.INTERRUPTED if stopped else Status.FAILED)
+            raise
+        totals.ledger.add(driver.finish().link_rows())
+        totals.total_seconds = time.perf_counter() - began
         if folder:
-            # The first failure is the one to report, and the last checkpoint stands in any case.
-            with contextlib.suppress(RunError):
-                stopped = isinstance(error, KeyboardInterrupt)
-                folder.finish(Status.INTERRUPTED if stopped else Status.FAILED)
-        raise
-    totals.total_seconds = time.perf_counter() - began
-    if folder:
-        folder.finish(Status.CONVERGED)
+            folder.finish(Status.CONVERGED)
     return totals.summary(experiment)
 
 

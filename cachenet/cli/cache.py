@@ -1,0 +1,108 @@
+"""`cachenet cache`."""
+
+import os
+import stat
+import sys
+import threading
+import time
+from pathlib import Path
+
+import click
+
+from cachenet.errors import InputError, RunError
+from cachenet.runtime.addresses import COORDINATOR_PORT, LOOPBACK, Address, is_loopback
+from cachenet.runtime.cache import CacheOptions, serve
+from cachenet.runtime.keys import default_key_file, parse_key, read_key
+
+
+@click.command("cache")
+@click.option(
+    "--id", "cache", required=True, type=click.IntRange(0, 0xFFFF), metavar="N", help="0 to C − 1."
+)
+@click.option(
+    "--coordinator",
+    default=f"{LOOPBACK}:{COORDINATOR_PORT}",
+    show_default=True,
+    metavar="HOST:PORT",
+    help="Where the coordinator listens.",
+)
+@click.option(
+    "--bind",
+    default="",
+    metavar="HOST:PORT",
+    help="Where to listen for neighbours. Default: a free port, on the way to the coordinator.",
+)
+@click.option(
+    "--advertise",
+    default="",
+    metavar="HOST:PORT",
+    help="Where neighbours reach this cache, if that differs from --bind.",
+)
+@click.option(
+    "--key",
+    metavar="FILE",
+    help="A copy of the coordinator's key file, or - for standard input. "
+    "Default: ~/.config/cachenet/network.key, and no key on loopback.",
+)
+@click.option("--insecure", is_flag=True, help="No encryption, as the coordinator has it.")
+@click.option(
+    "--wait",
+    default=120.0,
+    show_default=True,
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="How long to wait for the coordinator and the key file.",
+)
+@click.option("--supervised", is_flag=True, hidden=True)
+def command(
+    cache: int,
+    coordinator: str,
+    bind: str,
+    advertise: str,
+    key: str | None,
+    insecure: bool,
+    wait: float,
+    supervised: bool,
+) -> None:
+    """Be one cache of a network that `cachenet coordinator` runs.
+
+    It needs no scenario: the coordinator sends its settings and its samples. Start the two in any
+    order. A cache that is started again rejoins the run.
+    """
+    if key and insecure:
+        raise InputError("--key and --insecure contradict each other: give one")
+    target = Address.parse(coordinator, host=LOOPBACK, port=COORDINATOR_PORT)
+    listening, advertised = Address.parse(bind), Address.parse(advertise)
+    hosts = [address.host for address in (target, listening, advertised) if address.host]
+    plain = insecure or (not key and all(map(is_loopback, hosts)))
+    try:
+        secret = None if plain else _key(key, wait)
+        if supervised:
+            _end_with_standard_input()
+        serve(CacheOptions(cache, target, listening, advertised, secret, wait, not supervised))
+    except (InputError, RunError) as error:
+        raise type(error)(f"cache {cache}: {error}") from None
+
+
+def _key(source: str | None, wait: float) -> bytes:
+    if source == "-":
+        return parse_key(sys.stdin.buffer.readline(1024), "standard input")
+    path, deadline = Path(source) if source else default_key_file(), time.monotonic() + wait
+    if not path.exists():
+        click.echo(f"waiting for the key file {path}: copy the coordinator's there", err=True)
+    while not path.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return read_key(path)
+
+
+def _end_with_standard_input() -> None:
+    """A launcher holds the other end of the pipe, and it closes however the launcher ends."""
+
+    def watch() -> None:
+        while os.read(0, 1024):
+            pass
+        os._exit(0)
+
+    mode = os.fstat(0).st_mode
+    if stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode):
+        threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,50 @@
+"""`cachenet coordinator`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachenet.cli.options import scenario_options
+from cachenet.cli.running import RunRequest, folder_options, run_and_report, with_encryption
+from cachenet.errors import InputError
+from cachenet.runtime.addresses import COORDINATOR_PORT, EVERYWHERE, Address, is_loopback
+from cachenet.runtime.keys import default_key_file, ensure_key
+from cachenet.runtime.launch import Launcher
+
+
+@click.command("coordinator")
+@scenario_options(without=["backend"])
+@folder_options
+@click.option(
+    "--bind",
+    default=f"{EVERYWHERE}:{COORDINATOR_PORT}",
+    show_default=True,
+    metavar="HOST:PORT",
+    help="Where to listen for caches. Port 0 takes a free one.",
+)
+@click.option(
+    "--key",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="The network's key file, made if it is absent. "
+    "Default: ~/.config/cachenet/network.key, and no key on loopback.",
+)
+@click.option("--insecure", is_flag=True, help="No encryption, and anyone may join.")
+def command(bind: str, key: Path | None, insecure: bool, **arguments: Any) -> None:
+    """Run a scenario on caches that you start yourself, with `cachenet cache`.
+
+    It is `cachenet run` without the launching: for Compose, or a service manager.
+    """
+    if key and insecure:
+        raise InputError("--key and --insecure contradict each other: give one")
+    request = RunRequest(**arguments)
+    scenario = request.scenario()
+    address = Address.parse(bind, host=EVERYWHERE, port=COORDINATOR_PORT)
+    wanted = key is not None or scenario.encryption == "curve" or not is_loopback(address.host)
+    encrypted = wanted and not insecure
+    run_and_report(
+        request,
+        with_encryption(request, scenario, encrypted),
+        lambda _: Launcher(address, ensure_key(key or default_key_file()) if encrypted else None),
+    )

@@ -1,0 +1,135 @@
+"""What `run` and `coordinator` share: opening the run folder, running, and telling the user."""
+
+import json
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from cachenet.cli.display import format_bytes, format_error, print_summary, progress
+from cachenet.cli.options import Command, json_option, out_option
+from cachenet.errors import InputError, RunError
+from cachenet.scenario import Scenario, read_scenario
+from cachenet.study.experiment import Experiment, prepare
+from cachenet.study.folder import CHECKPOINT, RunFolder, claim_folder, read_json
+from cachenet.study.run import execute
+from cachenet.study.windows import Window
+
+if TYPE_CHECKING:
+    from cachenet.runtime.launch import Launcher
+
+log = logging.getLogger(__name__)
+# These say how a run is carried out, and change no estimate and no byte of overhead.
+_FREE_ON_RESUME = {"backend", "timeout", "startup_timeout"}
+
+
+@dataclass(frozen=True)
+class RunRequest:
+    scenario_file: Path | None
+    overrides: dict[str, Any]
+    out: Path | None
+    resume: Path | None
+    as_json: bool
+    save_arrays: bool
+
+    def scenario(self) -> Scenario:
+        if self.resume is None:
+            return read_scenario(self.scenario_file, self.overrides)
+        if self.scenario_file or self.out or self.overrides.keys() - _FREE_ON_RESUME:
+            raise InputError(
+                "--resume goes on with the folder's own scenario: give no scenario, settings or "
+                "--out with it"
+            )
+        if not (self.resume / CHECKPOINT).exists():
+            read_json(self.resume / "summary.json")
+        return read_scenario(self.resume / "scenario.toml", self.overrides)
+
+
+def folder_options(command: Command) -> Command:
+    options: list[Callable[[Command], Command]] = [
+        click.option(
+            "--resume",
+            type=click.Path(path_type=Path),
+            metavar="DIR",
+            help="Finish the interrupted run in this folder.",
+        ),
+        click.option("--save-arrays", is_flag=True, help="Also write arrays.npz."),
+        json_option,
+        out_option,
+    ]
+    for option in options:
+        command = option(command)
+    return command
+
+
+def with_encryption(request: RunRequest, scenario: Scenario, encrypted: bool) -> Scenario:
+    """The scenario as it runs on links that are, or are not, encrypted."""
+    mode = "curve" if encrypted else "none"
+    if request.resume and scenario.encryption != mode:
+        raise InputError(
+            f"{request.resume} was begun with encryption = {scenario.encryption!r}, and its bytes "
+            f"would not add up: {'add --insecure' if encrypted else 'leave out --insecure'}"
+        )
+    if scenario.backend == "inline":
+        raise InputError("backend = 'inline' starts no cache processes: use backend = 'processes'")
+    return scenario.model_copy(update={"encryption": mode})
+
+
+def run_and_report(
+    request: RunRequest,
+    scenario: Scenario,
+    launcher_for: Callable[[Experiment], "Launcher | None"],
+) -> None:
+    """`launcher_for` is called once the input has been found sound, before the folder is made."""
+    if request.resume and not (request.resume / CHECKPOINT).exists():
+        log.info("%s is finished already", request.resume)
+        _print(read_json(request.resume / "summary.json"), request.resume, request.as_json)
+        return
+    experiment = prepare(scenario)
+    _introduce(experiment, defaulted_windows=scenario.windows is None)
+    launcher = launcher_for(experiment)
+    if request.resume:
+        folder = RunFolder.resume(request.resume, experiment)
+    else:
+        path = claim_folder(request.out, scenario.method)
+        folder = RunFolder.create(path, experiment, request.save_arrays)
+    try:
+        with progress("window", len(experiment.starts), folder.totals.windows) as advance:
+            summary = execute(experiment, folder, lambda done: advance(_words(done)), launcher)
+    except KeyboardInterrupt:
+        if (folder.path / CHECKPOINT).exists():
+            log.info("finished windows are safe; go on with --resume %s", folder.path)
+        raise
+    for warning in summary["warnings"][len(experiment.dataset.warnings) :]:
+        log.warning("%s", warning)
+    _print(summary, folder.path, request.as_json)
+    if summary["status"] == "diverged":
+        raise RunError(f"the run diverged: {folder.path / 'windows.csv'} shows in which windows")
+
+
+def _introduce(experiment: Experiment, *, defaulted_windows: bool) -> None:
+    dataset, starts = experiment.dataset, experiment.starts
+    for note in dataset.notes:
+        log.info("%s", note)
+    for warning in dataset.warnings:
+        log.warning("%s", warning)
+    possible = range(starts.start, len(dataset.readings) - experiment.scenario.window + 1)
+    fitting = len(possible[:: starts.step])
+    if defaulted_windows and dataset.grid_side is None and fitting > len(starts):
+        log.info("solving %d of %d windows; --windows all takes them all", len(starts), fitting)
+
+
+def _words(window: Window) -> str:
+    spent = format_bytes(window.solution.ledger.totals()["overhead"])
+    error = format_error(window.errors.nmse)
+    return f"{window.status}, {window.solution.rounds} rounds, {spent}, NMSE {error}"
+
+
+def _print(summary: dict[str, Any], folder: Path, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(summary, indent=2))
+    else:
+        print_summary(summary, folder)

@@ -1,0 +1,45 @@
+"""A method's controller, fed with reports in whatever order the network brings them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from cachenet.field.graph import Graph
+from cachenet.protocol import MalformedError
+from cachenet.recovery.interface import Busy, Gather, Reply, worst
+from cachenet.runtime.driver import Job, Solution
+
+
+class Controller:
+    """For one connected part and one window. Residuals and the outcome go into `solution`."""
+
+    def __init__(
+        self, job: Job, graph: Graph, solution: Solution, while_busy: Callable[[], object]
+    ) -> None:
+        self.caches, self._solution, self._while_busy = graph.caches, solution, while_busy
+        self._steering = job.method.steer(job.problem, graph)
+        self._reports: dict[int, Any] = {}
+        self._gather: Gather | None = self._step(None)
+
+    def take(self, cache: int, report: bytes) -> Reply | None:
+        """Gives the reply to all, once every cache has reported. Raises `MalformedError`."""
+        if self._gather is None or cache in self._reports:
+            raise MalformedError("it is out of turn")
+        self._reports[cache] = self._gather.expect(report)
+        if len(self._reports) < len(self.caches):
+            return None
+        reply: Reply = self._step({each: self._reports.pop(each) for each in self.caches})
+        if reply.residuals:
+            self._solution.record(reply.round, reply.residuals)
+        self._gather = self._step(None)
+        return reply
+
+    def _step(self, answer: Any) -> Any:
+        try:
+            step = self._steering.send(answer)
+            while type(step) is Busy:
+                self._while_busy()
+                step = next(self._steering)
+        except StopIteration as finished:
+            self._solution.status = worst(self._solution.status, finished.value)
+            return None
+        return step
