@@ -5,18 +5,19 @@ Draw and save inside `with styled():`, or in a function decorated with `@styled(
 
 import contextlib
 import io
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, Formatter, FuncFormatter, LogLocator, NullFormatter
 
-from cachenet.errors import RunError
-from cachenet.study.folder import replace_file
+from cachenet.study.tables import write_file
 
 # Okabe and Ito's colours, with two of Tol's in place of a yellow that is too pale on white.
 _METHODS = {
@@ -69,6 +70,11 @@ def series_style(index: int) -> dict[str, Any]:
     return method_style(list(_METHODS)[index % len(_METHODS)])
 
 
+def short(text: str, most: int) -> str:
+    """The end of `text`, which is what tells paths apart."""
+    return text if len(text) <= most else "…" + text[1 - most :]
+
+
 def log_ticks(axis: Axis, unit: str = "") -> None:
     """Label a log axis in plain numbers, or as 10 kB. Call it once the data is drawn.
 
@@ -77,9 +83,49 @@ def log_ticks(axis: Axis, unit: str = "") -> None:
     low, high = sorted(axis.get_view_interval())
     steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 4 * low else range(1, 10)
     axis.set_major_locator(LogLocator(subs=steps))
-    plain = FuncFormatter(lambda value, _: f"{value:g}")
-    axis.set_major_formatter(EngFormatter(unit) if unit else plain)
+    axis.set_major_formatter(_formatter(unit))
     axis.set_minor_formatter(NullFormatter())
+
+
+def scale_y(axes: Axes, values: Iterable[float], unit: str = "") -> None:
+    """Logarithmic if `values` span more than a factor of 10, else linear from zero."""
+    known = [value for value in values if math.isfinite(value)]
+    low = min((value for value in known if value > 0), default=1.0)
+    high = max([*known, low])
+    if high > 10 * low:
+        # Diverged runs come near the largest float, where matplotlib overflows.
+        low, high = max(low, 1e-100), min(high, 1e100)
+        margin = (high / low) ** 0.06
+        if 0 in known:
+            floor = 10.0 ** math.floor(math.log10(low))
+            axes.set_yscale("symlog", linthresh=floor, linscale=0.6)
+            axes.set_ylim(-0.3 * floor, high * margin)
+            axes.yaxis.set_major_formatter(_formatter(unit))
+        else:
+            axes.set_yscale("log")
+            axes.set_ylim(low / margin, high * margin)
+            log_ticks(axes.yaxis, unit)
+    else:
+        axes.set_ylim(-0.04 * high if 0 in known else 0, 1.1 * high)
+        axes.yaxis.set_major_formatter(_formatter(unit))
+
+
+def _formatter(unit: str) -> Formatter:
+    return EngFormatter(unit) if unit else FuncFormatter(lambda value, _: f"{value:g}")
+
+
+def legend_below(figure: Figure) -> None:
+    """In as many columns as fit. The figure grows, so that the plot keeps its size."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if not labels:
+        return
+    width, height = figure.get_size_inches()
+    columns = max(1, int(width / (0.6 + 0.068 * max(map(len, labels)))))
+    lines = math.ceil(len(labels) / columns) * max(label.count("\n") + 1 for label in labels)
+    figure.set_size_inches(width, height + 0.19 * lines)
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=columns, fontsize=9, columnspacing=1
+    )
 
 
 @styled()
@@ -92,7 +138,4 @@ def render(figure: Figure, kind: str = "png") -> bytes:
 
 def save(figure: Figure, path: Path) -> None:
     """The suffix of `path` decides the format."""
-    try:
-        replace_file(path, render(figure, path.suffix[1:]))
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror}") from None
+    write_file(path, render(figure, path.suffix[1:]))

@@ -1,0 +1,144 @@
+"""Several methods on the same samples, which follow from the seed and not from the method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, get_args
+
+from cachenet import __version__
+from cachenet.errors import InputError
+from cachenet.recovery.interface import Status
+from cachenet.recovery.methods import MethodName
+from cachenet.scenario import Scenario
+from cachenet.study.experiment import Experiment, load_dataset, prepare
+from cachenet.study.folder import RunFolder, claim_folder
+from cachenet.study.run import execute
+from cachenet.study.tables import (
+    MEASURES,
+    Table,
+    format_bytes,
+    format_error,
+    format_rounds,
+    measures_of,
+    telling_error,
+    write_csv,
+    write_json,
+)
+from cachenet.study.totals import FORMAT
+from cachenet.study.windows import Window
+
+METHODS: tuple[str, ...] = get_args(MethodName)
+INDEX = "compare.json"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    experiments: Sequence[Experiment]
+    skipped: Mapping[str, str]
+    """For each method that does not fit the scenario, why not."""
+
+
+def inline_by_default(scenario: Scenario) -> Scenario:
+    """Both backends give the same estimates and bytes, and inline is the quicker."""
+    chosen = "backend" in scenario.model_fields_set
+    return scenario if chosen else scenario.model_copy(update={"backend": "inline"})
+
+
+def plan_comparison(scenario: Scenario, methods: Sequence[str] = ()) -> Comparison:
+    """A method that is named has to fit. With none named, all that fit are taken."""
+    for method in methods:
+        if method not in METHODS:
+            raise InputError(f"unknown method {method!r}: choose among {', '.join(METHODS)}")
+    scenario = inline_by_default(scenario)
+    dataset = load_dataset(scenario)
+    experiments, skipped = [], {}
+    for method in dict.fromkeys(methods or METHODS):
+        try:
+            experiments.append(prepare(scenario.model_copy(update={"method": method}), dataset))
+        except InputError as error:
+            if methods or (method == "deep" and scenario.model):
+                raise
+            skipped[method] = str(error)
+    if not experiments:
+        raise InputError(skipped[METHODS[0]])
+    return Comparison(experiments, skipped)
+
+
+def run_comparison(
+    comparison: Comparison, folder: Path, on_window: Callable[[str, Window], None]
+) -> dict[str, Any]:
+    """Fill `folder`, and give the content of compare.json.
+
+    The methods run one after another, so that none slows another down.
+    """
+    summaries: list[dict[str, Any]] = []
+    index = _write_index(comparison, summaries, folder)
+    for experiment in comparison.experiments:
+        method = experiment.scenario.method
+        run_folder = RunFolder.create(claim_folder(folder / method, method), experiment, False)
+        summaries.append(execute(experiment, run_folder, partial(on_window, method)))
+        index = _write_index(comparison, summaries, folder)
+    # matplotlib is slow to import, and bad input should not wait for it.
+    from cachenet.study.plots.cost import comparison_figure
+    from cachenet.study.plots.style import save
+
+    settings = comparison.experiments[0].scenario.model_dump()
+    figure = comparison_figure(summaries, index["error"], describe(settings, summaries[0]))
+    save(figure, folder / "error-against-bytes.png")
+    return index
+
+
+def comparison_table(summaries: Sequence[Mapping[str, Any]], error: str) -> Table:
+    rows = []
+    for summary in summaries:
+        run, windows = measures_of(summary), max(summary["windows"], 1)
+        rows.append(
+            [
+                *(summary["method"], summary["status"]),
+                *(format_error(run[error]), format_error(run[f"field_{error}"])),
+                format_rounds(run["rounds"] / windows),
+                *(format_bytes(run[kind] / windows) for kind in ("payload", "overhead")),
+                *(f"{run[kind]:,}" for kind in ("readings_stored", "readings_sent")),
+                f"{run['seconds']:.2f} s",
+            ]
+        )
+    name = error.upper()
+    header = ["method", "status", f"cache {name}", f"field {name}", "rounds", "payload"]
+    return Table(
+        [*header, "overhead", "stored", "sent", "time"],
+        rows,
+        f"Cache {name}: each cache's estimate of the whole field. Field {name}: each sensor from "
+        "the cache that covers it. Rounds and bytes are per window. Stored: the most raw readings "
+        "in one cache. Sent: the readings that sensors sent. Time: solving all windows.",
+        labels=2,
+    )
+
+
+def describe(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
+    def counted(name: str) -> str:
+        return f"{summary[name]:,} {name.removesuffix('s') if summary[name] == 1 else name}"
+
+    return (
+        f"{counted('caches')}, {counted('sensors')}, M = {settings['measurements']}, "
+        f"Q = {settings['anchors']}, {summary['prior']} prior, {counted('windows')}"
+    )
+
+
+def _write_index(
+    comparison: Comparison, summaries: Sequence[Mapping[str, Any]], folder: Path
+) -> dict[str, Any]:
+    experiments = comparison.experiments
+    index = {
+        "format": FORMAT,
+        "cachenet": __version__,
+        "status": "finished" if len(summaries) == len(experiments) else Status.INTERRUPTED.value,
+        "error": telling_error(experiments[0].scenario.model_dump(), summaries),
+        "methods": [experiment.scenario.method for experiment in experiments],
+        "skipped": comparison.skipped,
+        "runs": summaries,
+    }
+    rows = ({**summary, **measures_of(summary)} for summary in summaries)
+    write_csv(folder / "compare.csv", ("method", "prior", "status", *MEASURES), rows)
+    write_json(folder / INDEX, index)
+    return index

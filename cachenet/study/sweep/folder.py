@@ -1,0 +1,99 @@
+"""A sweep's folder. A run counts as done once its whole line is in the journal."""
+
+import contextlib
+import fcntl
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cachenet import __version__
+from cachenet.errors import InputError, RunError
+from cachenet.study.folder import read_json
+from cachenet.study.sweep.grid import Grid, Run
+from cachenet.study.sweep.means import COLUMNS, Summaries, point_rows
+from cachenet.study.tables import MEASURES, measures_of, write_csv, write_json
+from cachenet.study.totals import FORMAT
+
+INDEX = "sweep.json"
+_JOURNAL = "runs.jsonl"
+
+
+def write_grid(folder: Path, grid: Grid, data: str) -> None:
+    """`data` is a fingerprint of the files that the runs read."""
+    index = {"format": FORMAT, "cachenet": __version__, "data": data}
+    write_json(folder / INDEX, index | asdict(grid))
+
+
+def read_grid(folder: Path) -> Grid:
+    index = read_json(folder / INDEX)
+    try:
+        return Grid(list(index["varied"]), list(index["seeds"]), list(map(dict, index["points"])))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{folder / INDEX} is damaged: start a new sweep") from None
+
+
+def check_same_sweep(folder: Path, grid: Grid, data: str) -> None:
+    """Runs that are averaged together must come from the same settings, data and code."""
+    if read_grid(folder) != grid:
+        raise InputError(f"{folder} holds a sweep with other settings: give a new --out")
+    index = read_json(folder / INDEX)
+    if (index.get("data"), index.get("cachenet")) != (data, __version__):
+        raise InputError(
+            f"the data or cachenet has changed since {folder} was begun: start a new sweep"
+        )
+
+
+def read_journal(folder: Path) -> dict[Run, dict[str, Any]]:
+    """The summary of each finished run."""
+    path = folder / _JOURNAL
+    try:
+        *lines, _unfinished = path.read_bytes().split(b"\n") if path.exists() else [b""]
+        entries = [json.loads(line) for line in lines]
+        for entry in entries:
+            measures_of(entry["summary"])
+        return {Run(entry["point"], entry["seed"]): entry["summary"] for entry in entries}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged: remove it to do its runs again") from None
+
+
+@contextlib.contextmanager
+def open_journal(folder: Path) -> Iterator[Callable[[Run, Mapping[str, Any]], None]]:
+    """Lock the folder, and give a function that enters a finished run."""
+    path = folder / _JOURNAL
+
+    def enter(run: Run, summary: Mapping[str, Any]) -> None:
+        line = json.dumps(run._asdict() | {"summary": summary}) + "\n"
+        try:
+            with path.open("ab") as file:
+                file.write(line.encode())
+        except OSError as error:
+            raise RunError(f"cannot write {path}: {error.strerror}") from None
+
+    try:
+        lock = path.open("ab")
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another sweep is writing to {folder}: wait, or stop it") from None
+        except OSError:
+            pass  # Some network file systems have no locks.
+        lock.truncate(path.read_bytes().rfind(b"\n") + 1)
+        yield enter
+
+
+def write_tables(folder: Path, grid: Grid, summaries: Summaries) -> None:
+    """In the grid's order, whatever the order in which the runs finished."""
+    runs = (
+        grid.values(run.point)
+        | {"seed": run.seed, "status": summaries[run]["status"]}
+        | measures_of(summaries[run])
+        for run in grid.runs
+        if run in summaries
+    )
+    write_csv(folder / "runs.csv", (*grid.varied, "seed", "status", *MEASURES), runs)
+    write_csv(folder / "sweep.csv", (*grid.varied, *COLUMNS), point_rows(grid, summaries))

@@ -1,0 +1,86 @@
+"""Means over seeds, with confidence intervals."""
+
+import math
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from scipy.special import stdtrit
+
+from cachenet.study.sweep.grid import Grid, Run
+from cachenet.study.tables import (
+    MEASURES,
+    Table,
+    format_bytes,
+    format_error,
+    format_rounds,
+    measures_of,
+    telling_error,
+)
+
+Summaries = Mapping[Run, Mapping[str, Any]]
+_PARTS = ("mean", "low", "high")
+COLUMNS = (
+    *("runs", "converged", "scored"),
+    *(f"{measure}_{part}" for measure in MEASURES for part in _PARTS),
+)
+
+
+def interval(values: Sequence[float]) -> tuple[float | None, float | None, float | None]:
+    """The mean m, and Student's 95% interval m ± t(0.975, n − 1) s / √n, which needs n ≥ 2."""
+    if len(values) < 2:
+        return (values[0] if values else None), None, None
+    mean, count = statistics.fmean(values), len(values)
+    half = float(stdtrit(count - 1, 0.975)) * statistics.stdev(values) / math.sqrt(count)
+    return mean, mean - half, mean + half
+
+
+def point_rows(grid: Grid, summaries: Summaries) -> list[dict[str, Any]]:
+    """The varied settings and `COLUMNS`, for each point that has a finished run."""
+    rows = []
+    for point in range(len(grid.points)):
+        runs = [summaries[run] for seed in grid.seeds if (run := Run(point, seed)) in summaries]
+        if not runs:
+            continue
+        measured = [measures_of(summary) for summary in runs]
+        row = grid.values(point) | {
+            "runs": len(runs),
+            "converged": sum(summary["status"] == "converged" for summary in runs),
+            "scored": sum(summary["nmse"] is not None for summary in runs),
+        }
+        for measure in MEASURES:
+            parts = interval([run[measure] for run in measured if run[measure] is not None])
+            row |= {f"{measure}_{name}": part for name, part in zip(_PARTS, parts, strict=True)}
+        rows.append(row)
+    return rows
+
+
+def sweep_error(grid: Grid, summaries: Summaries) -> str:
+    return telling_error(grid.points[0], summaries.values())
+
+
+def per_window(row: Mapping[str, Any], column: str) -> float:
+    return float(row[column] / row["windows_solved_mean"])
+
+
+def sweep_table(grid: Grid, rows: Sequence[Mapping[str, Any]], error: str) -> Table:
+    def spread(row: Mapping[str, Any], measure: str) -> str:
+        mean, high = row[f"{measure}_mean"], row[f"{measure}_high"]
+        return format_error(mean) + ("" if high is None else f" ± {high - mean:.2g}")
+
+    name = error.upper()
+    return Table(
+        [*grid.varied, "converged", f"cache {name}", f"field {name}", "rounds", "overhead"],
+        [
+            [
+                *(str(row[key]) for key in grid.varied),
+                f"{row['converged']}/{row['runs']}",
+                *(spread(row, error), spread(row, f"field_{error}")),
+                format_rounds(per_window(row, "rounds_mean")),
+                format_bytes(per_window(row, "overhead_mean")),
+            ]
+            for row in rows
+        ],
+        "Means over the seeds; ± is the 95% confidence interval. Rounds and bytes are per window.",
+        labels=len(grid.varied),
+    )

@@ -1,0 +1,71 @@
+"""Checking a sweep's runs, and doing them.
+
+Workers get whole experiments, with the readings, the prior and any model, and so open no file.
+"""
+
+import contextlib
+import hashlib
+from collections.abc import Generator, Sequence
+from pathlib import Path
+from typing import Any
+
+from cachenet.errors import InputError
+from cachenet.field.dataset import Dataset
+from cachenet.scenario.reading import ReadOptions
+from cachenet.study.experiment import Experiment, load_dataset, prepare
+from cachenet.study.parallel import run_all
+from cachenet.study.run import execute
+from cachenet.study.sweep.grid import Grid, Run
+
+_DATA_SETTINGS = {"readings", "positions", *ReadOptions.model_fields}
+
+
+class Runner:
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self.datasets: dict[str, Dataset] = {}
+        """Users' data, read once for all the runs that use it."""
+
+    def check(self) -> str:
+        """Raise `InputError` if any run is unfit; else give a fingerprint of the files read.
+
+        Every seed is checked, since it moves the synthetic sensors and with them the graph.
+        """
+        files = set()
+        for run in self._grid.runs:
+            scenario = self._experiment(run).scenario
+            files |= {
+                Path(name) for name in (scenario.history, scenario.model) if type(name) is str
+            }
+        digest = hashlib.sha256()
+        for dataset in self.datasets.values():
+            digest.update(dataset.positions.tobytes() + dataset.readings[:].tobytes())
+        for path in sorted(files):
+            for file in filter(Path.is_file, [path, *sorted(path.rglob("*"))]):
+                digest.update(file.read_bytes())
+        return digest.hexdigest()
+
+    def results(
+        self, runs: Sequence[Run], jobs: int | None, scheduler: str | None
+    ) -> Generator[tuple[Run, dict[str, Any]], None, None]:
+        """Each run's summary, as it finishes."""
+        tasks = ((run, self._experiment(run)) for run in runs)
+        with contextlib.closing(run_all(_summary, tasks, jobs, scheduler)) as finished:
+            for (run, _), summary in finished:
+                yield run, summary
+
+    def _experiment(self, run: Run) -> Experiment:
+        try:
+            scenario = self._grid.scenario(run)
+            if not scenario.readings:
+                return prepare(scenario)
+            source = scenario.model_dump_json(include=_DATA_SETTINGS)
+            if source not in self.datasets:
+                self.datasets[source] = load_dataset(scenario)
+            return prepare(scenario, self.datasets[source])
+        except InputError as error:
+            raise InputError(f"at {self._grid.describe(run)}: {error}") from None
+
+
+def _summary(task: tuple[Run, Experiment]) -> dict[str, Any]:
+    return execute(task[1])
