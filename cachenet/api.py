@@ -108,7 +108,8 @@ def _prepare(path: Path | None, settings: dict[str, Any]) -> Experiment:
         return prepare(scenario)
     from cachenet.field.files import load
 
-    sources = {"readings": scenario.readings, "positions": scenario.positions} | tables
+    sources: dict[str, Any] = {"readings": scenario.readings, "positions": scenario.positions}
+    sources |= tables
     for key, source in sources.items():
         if source is None:
             raise InputError(f"your own data needs both readings and positions: add {key}=...")

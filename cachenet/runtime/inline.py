@@ -101,7 +101,7 @@ class _Window:
     def _exchange(self, steps: Mapping[int, Exchange]) -> dict[int, Any]:
         self.solution.rounds += 1
         round_, count, loss = self.solution.rounds, self.solution.ledger.count, self._job.loss
-        answers = {}
+        answers: dict[int, dict[int, Any]] = {}
         for receiver, step in steps.items():
             inbox = answers[receiver] = {}
             for sender, decode in step.expect.items():

@@ -167,7 +167,7 @@ def _monitor(watched: "zmq.Socket[bytes]", events: int) -> "zmq.Socket[bytes]":
 
 def _events(monitor: "zmq.Socket[bytes]") -> Iterator[int]:
     # zmq.utils.monitor would import asyncio into every cache.
-    while monitor.get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+    while monitor.poll(0):
         yield int.from_bytes(monitor.recv_multipart()[0][:2], sys.byteorder)
 
 

@@ -90,7 +90,7 @@ class Totals:
         ledger = Ledger()
         ledger.add(stored["ledger"])
         of_field = stored["field_errors"]
-        parts = {
+        parts: dict[str, Any] = {
             "errors": Errors(**stored["errors"]),
             "field_errors": FieldErrors(**of_field | {"errors": Errors(**of_field["errors"])}),
             "ledger": ledger,

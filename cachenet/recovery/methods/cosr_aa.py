@@ -1,6 +1,5 @@
 """CoSR-AA: Algorithm 1 of the paper, with its residuals, adaptive ρ and stopping rule."""
 
-import itertools
 import math
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Self
@@ -89,22 +88,22 @@ class CosrAA(Method):
         if problem.standardise:
             yield from answer_scaling(DEVIATION)
         gather = Gather(numbers_of(2))
-        rho, changes, ceiling = self.rho, 0, math.inf
-        for round_ in itertools.count(1):
+        round_, rho, changes, ceiling = 0, self.rho, 0, math.inf
+        while True:
+            round_ += 1
             reports = yield gather
             primal, dual = map(sum, zip(*reports.values(), strict=True))
             residuals = Residuals(primal, dual, rho)
             if round_ == 1:
                 ceiling = EXPLOSION * max(primal, 1.0)
             if status := self._outcome(residuals, round_, ceiling):
-                break
+                yield Reply(_STOP, round_, residuals)
+                return status
             # Uncapped, as the paper has it, ρ can oscillate for ever and the iterates blow up.
             if changes < self.max_rho_changes:
                 rho = self._balanced_rho(residuals)
                 changes += rho != residuals.rho
             yield Reply(pack_numbers(rho), round_, residuals)
-        yield Reply(_STOP, round_, residuals)
-        return status
 
     def _outcome(self, residuals: Residuals, round_: int, ceiling: float) -> Status | None:
         primal, dual, _ = residuals

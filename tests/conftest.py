@@ -1,0 +1,27 @@
+import os
+
+from cachenet.runtime.threads import ONE_THREAD
+
+# Before NumPy loads: tests run side by side, and most start processes of their own.
+os.environ.update(ONE_THREAD)
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--system", action="store_true", help="also run the tests marked system")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--system"):
+        return
+    reason = "needs Docker, root or a fresh install: run `make test-system`"
+    for item in items:
+        if item.get_closest_marker("system"):
+            item.add_marker(pytest.mark.skip(reason=reason))
