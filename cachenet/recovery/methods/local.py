@@ -7,7 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cachenet.arrays import Floats, Indices, Mask
-from cachenet.recovery.interface import Decoder, Estimate, Method, Problem, Solving, Task
+from cachenet.recovery.interface import (
+    Decoder,
+    DivergedError,
+    Estimate,
+    Method,
+    Problem,
+    Solving,
+    Task,
+)
 from cachenet.recovery.marked import pack_marked, unpack_marked
 from cachenet.recovery.solver import recover
 from cachenet.recovery.tree import share
@@ -82,6 +90,8 @@ class _Sums:
 
     def encode(self, value: _Sum, origins: list[int]) -> bytes:
         patched = value.values[:, self.counts(value.contributors) > 0]
+        if not np.isfinite(patched).all():
+            raise DivergedError
         marks = np.isin(origins, value.contributors)
         return pack_marked(marks, patched, expected=np.ones_like(marks))
 

@@ -17,6 +17,7 @@ from cachenet.protocol import MalformedError
 from cachenet.recovery.interface import (
     Consult,
     Decoder,
+    DivergedError,
     Estimate,
     Exchange,
     Gather,
@@ -24,6 +25,7 @@ from cachenet.recovery.interface import (
     Problem,
     Reply,
     Solving,
+    Status,
     Steering,
     Task,
 )
@@ -35,6 +37,8 @@ from cachenet.recovery.tree import share
 if TYPE_CHECKING:
     from cachenet.scenario import Scenario
 
+_DIVERGED = b""
+
 
 @dataclass(frozen=True)
 class Centralized(Method):
@@ -45,7 +49,13 @@ class Centralized(Method):
         yield Exchange({}, {})
         pool = _as_pool(problem, task.samples)
         samples = _Readings(problem, problem.window).encode(pool, [task.cache])
-        return Estimate((yield Consult(bytes([task.cache]) + samples, array_of(problem.size))))
+        field = yield Consult(
+            bytes([task.cache]) + samples,
+            lambda payload: None if payload == _DIVERGED else array_of(problem.size)(payload),
+        )
+        if field is None:
+            raise DivergedError
+        return Estimate(field)
 
     def steer(self, problem: Problem, graph: Graph) -> Steering:
         readings = _Readings(problem, problem.window)
@@ -56,7 +66,11 @@ class Centralized(Method):
             return _as_samples(readings.decoder([payload[0]])(payload[1:]))
 
         reports = yield Gather(decode)
-        estimate = yield from _solve(problem, _as_pool(problem, *reports.values()))
+        try:
+            estimate = yield from _solve(problem, _as_pool(problem, *reports.values()))
+        except DivergedError:
+            yield Reply(_DIVERGED, round=1)
+            return Status.DIVERGED
         yield Reply(pack_array(estimate.field), round=1)
         return estimate.status
 
