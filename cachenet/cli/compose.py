@@ -1,0 +1,50 @@
+"""`cachenet compose`."""
+
+import logging
+import shlex
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachenet.cli.options import scenario_options
+from cachenet.errors import InputError
+from cachenet.scenario import read_scenario
+from cachenet.study.compose import compose_file
+from cachenet.study.experiment import prepare
+
+log = logging.getLogger(__name__)
+
+
+@click.command("compose")
+@scenario_options(without=["backend"])
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="A new file to write. Default: standard output.",
+)
+def command(scenario_file: Path | None, overrides: dict[str, Any], out: Path | None) -> None:
+    """Write a Compose file that runs a scenario with one container per cache.
+
+    The file holds the settings, and mounts your data. Results go to runs/ beside it.
+
+    \b
+    cachenet compose --caches 9 --graph grid --out grid.yml
+    docker compose -f grid.yml up
+    """
+    scenario = read_scenario(scenario_file, overrides)
+    # A fault is better found now than after an image has been built.
+    prepare(scenario)
+    content = compose_file(scenario, out.parent if out else Path.cwd()).encode()
+    if out is None:
+        click.echo(content, nl=False)
+        return
+    if out.exists():
+        raise InputError(f"{out} exists, and is never overwritten: give a new file as --out")
+    try:
+        out.parent.mkdir(parents=True, exist_ok=True)
+        out.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}; give another --out") from None
+    log.info("start it with: docker compose -f %s up", shlex.quote(str(out)))

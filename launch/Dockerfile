@@ -1,0 +1,24 @@
+# One image for the coordinator and the caches. The base needs Python 3.11 or later, with pip.
+ARG BASE_IMAGE=python:3.12-slim
+FROM ${BASE_IMAGE}
+ENV PYTHONPATH=/cachenet/lib PYTHONUNBUFFERED=1 MPLCONFIGDIR=/tmp/matplotlib
+
+# The libraries come first, so that a change to the code does not fetch them again.
+# An installed cachenet has no checkout around it, and sets PROJECT and PACKAGE.
+ARG PROJECT=pyproject.toml
+COPY ${PROJECT} /tmp/pyproject.toml
+RUN cd /tmp \
+    && python3 -c "import tomllib; \
+print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+        > requirements.txt \
+    && python3 -m pip install --quiet --no-cache-dir --no-compile --only-binary :all: \
+        --disable-pip-version-check --root-user-action ignore \
+        --target /cachenet/lib --requirement requirements.txt \
+    && find /cachenet/lib/pandas /cachenet/lib/scipy -name tests -prune -exec rm -r {} + \
+    && python3 -m compileall -qq /cachenet/lib
+
+ARG PACKAGE=cachenet
+COPY ${PACKAGE} /cachenet/lib/cachenet
+RUN chmod -R a+rX /cachenet/lib/cachenet && python3 -m compileall -qq /cachenet/lib/cachenet
+
+ENTRYPOINT ["python3", "-P", "-m", "cachenet"]
