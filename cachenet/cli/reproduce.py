@@ -1,0 +1,147 @@
+"""`cachenet reproduce`."""
+
+import json
+import logging
+import math
+import shlex
+import shutil
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import click
+
+from cachenet.cli.measuring import finish_sweep, jobs_option
+from cachenet.cli.options import Command, json_option, out_option
+from cachenet.errors import InputError
+from cachenet.study.folder import claim_folder
+from cachenet.study.reproduce.claims import Claim
+from cachenet.study.reproduce.plan import ALL_WINDOWS, Plan
+from cachenet.study.reproduce.results import write_claims, write_studies
+from cachenet.study.reproduce.studies import STUDIES
+from cachenet.study.sweep import folder as stored
+from cachenet.study.sweep.means import Summaries
+from cachenet.study.sweep.runner import Runner
+from cachenet.study.totals import FORMAT
+from cachenet.training import require_jax
+
+log = logging.getLogger(__name__)
+DEEP_MINUTES = 10.0
+_DEFAULT = Plan()
+
+
+def _whole_option(
+    flag: str, metavar: str, low: int, high: int, text: str
+) -> Callable[[Command], Command]:
+    default = getattr(_DEFAULT, flag[2:].replace("-", "_"))
+    return click.option(
+        flag, type=click.IntRange(low, high), metavar=metavar, help=f"{text} Default: {default}."
+    )
+
+
+@click.command("reproduce")
+@click.option(
+    "--only",
+    multiple=True,
+    type=click.Choice(list(STUDIES)),
+    help="Just this experiment. Repeat for several.",
+)
+@_whole_option("--deployments", "COUNT", 1, 500, "Random deployments at each point.")
+@_whole_option("--windows", "K", 1, ALL_WINDOWS, "Windows in each, spread over its steps.")
+@click.option(
+    "--full", is_flag=True, default=None, help=f"All {ALL_WINDOWS} windows, as in the paper: hours."
+)
+@_whole_option("--seed", "SEED", 0, 2**62, "Seed of the first deployment.")
+@_whole_option("--max-rounds", "ROUNDS", 1, 2**62, "Most rounds in a window.")
+@click.option(
+    "--deep", is_flag=True, default=None, help="Also train and test Deep CoSR-AA, which needs JAX."
+)
+@click.option(
+    "--budget",
+    type=float,
+    metavar="MINUTES",
+    help=f"Training time for --deep. Default: {DEEP_MINUTES:g}.",
+)
+@jobs_option
+@click.option("--resume", type=Path, metavar="DIR", help="Finish the reproduction in this folder.")
+@out_option
+@json_option
+def command(
+    jobs: int | None, resume: Path | None, out: Path | None, as_json: bool, **choices: Any
+) -> None:
+    """Repeat the paper's experiments, and say which of its claims hold.
+
+    \b
+    A quick look: cachenet reproduce --only compression --deployments 2 --windows 1
+    """
+    given = {name: value for name, value in choices.items() if value not in (None, ())}
+    if resume and (given or out):
+        raise InputError("--resume takes the settings from the folder: leave out the others")
+    plan = Plan.read(resume) if resume else _plan(**given)
+    if plan.deep_minutes:
+        require_jax()
+    folder = resume or claim_folder(out, "reproduce")
+    plan.write(folder)
+
+    claims = write_studies(folder, plan, _run(folder, plan, jobs))
+    write_claims(folder, claims)
+    if plan.deep_minutes:
+        from cachenet.study.reproduce.learned import reproduce_learned
+
+        claims += reproduce_learned(folder, plan.deep_minutes, plan.seed)
+        write_claims(folder, claims)
+    if as_json:
+        printed = {"format": FORMAT, **plan.model_dump(), "claims": list(map(asdict, claims))}
+        click.echo(json.dumps(printed, indent=2))
+    else:
+        _print_claims(claims, plan, folder)
+
+
+def _plan(
+    only: tuple[str, ...] = _DEFAULT.studies,
+    full: bool = False,
+    deep: bool = False,
+    budget: float | None = None,
+    **sizes: Any,
+) -> Plan:
+    if full and sizes.setdefault("windows", ALL_WINDOWS) != ALL_WINDOWS:
+        raise InputError("--full takes all the windows: leave out either it or --windows")
+    if budget is not None and not deep:
+        raise InputError("--budget is the training time of Deep CoSR-AA: add --deep")
+    if budget is not None and not 0 < budget < math.inf:
+        raise InputError(f"--budget {budget:g} is no training time: give a number above 0")
+    return Plan(studies=only, deep_minutes=(budget or DEEP_MINUTES) if deep else None, **sizes)
+
+
+def _run(folder: Path, plan: Plan, jobs: int | None) -> Summaries:
+    grid, sweep = plan.grid(), folder / "sweep"
+    if (sweep / stored.INDEX).is_file():
+        stored.check_same_sweep(sweep, grid, data="")
+    else:
+        stored.write_grid(claim_folder(sweep, "sweep"), grid, data="")
+    again = f"cachenet reproduce --resume {shlex.quote(str(folder))}"
+    summaries = finish_sweep(sweep, grid, Runner(grid), jobs, None, again)
+    if stopped := sum(summary["status"] != "converged" for summary in summaries.values()):
+        log.warning(
+            "%d of %d runs had a window that did not converge: see %s",
+            *(stopped, len(summaries), sweep / "runs.csv"),
+        )
+    return summaries
+
+
+def _print_claims(claims: Sequence[Claim], plan: Plan, folder: Path) -> None:
+    indent, width = " " * 15, min(max(shutil.get_terminal_size().columns, 60), 100)
+    for claim in claims:
+        verdict, colour = ("holds", "green") if claim.holds else ("does not hold", "red")
+        lines = [claim.statement, f"measured: {claim.measured}"]
+        if claim.criterion:
+            lines.append(f"test: {claim.criterion}")
+        text = "\n".join(
+            textwrap.fill(line, width, initial_indent=indent, subsequent_indent=indent)
+            for line in lines
+        )
+        click.echo(click.style(verdict.ljust(len(indent)), colour, bold=True) + text.lstrip())
+    held = sum(claim.holds for claim in claims)
+    click.echo(f"\n{held} of {len(claims)} claims hold, over {plan.extent}.\nresults: {folder}")
