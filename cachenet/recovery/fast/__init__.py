@@ -1,0 +1,1 @@
+"""The parts of `cosr-fast`. docs/cosr-fast.md describes the method."""

@@ -1,0 +1,120 @@
+"""What passes between the caches and the controller, and what a window costs on the wire.
+
+| message | payload                                                                      |
+| opening | uint32 count of samples; doubles: their mean (if centred) and sum of squares |
+| terms   | byte: rounds to the first check; uint32 pooled count; doubles: offset, scale |
+| check   | three magnitude bytes: primal residual, dual residual, detail                |
+| verdict | byte: rounds to the next check; nothing to stop                              |
+
+Where readings are not centred, the mean and the offset are left out.
+"""
+
+import math
+import struct
+from typing import NamedTuple
+
+from cachenet.arrays import Floats
+from cachenet.field.graph import Graph
+from cachenet.protocol import MalformedError
+from cachenet.protocol.sizes import data_size
+from cachenet.recovery.fast.quantiser import MAGNITUDES, magnitude_code, payload_size
+from cachenet.recovery.interface import DivergedError, Problem
+from cachenet.recovery.scaling import Moments, Scaling, moments
+
+STOP = b""
+
+
+class Terms(NamedTuple):
+    wait: int
+    samples: int
+    scaling: Scaling
+
+
+class Opening:
+    """The first consultation, which takes the units out of the readings."""
+
+    def __init__(self, centred: bool) -> None:
+        self._centred = centred
+        self.report = struct.Struct("<Idd" if centred else "<Id")
+        self.reply = struct.Struct("<BIdd" if centred else "<BId")
+
+    def pack_moments(self, values: Floats) -> bytes:
+        numbers = moments(values) if self._centred else (len(values), values.dot(values))
+        if not all(map(math.isfinite, numbers)):
+            raise DivergedError
+        return self.report.pack(*numbers)
+
+    def moments(self, payload: bytes) -> Moments:
+        count, *mean, squares = _unpack(self.report, payload)
+        if squares < 0:
+            raise MalformedError("a sum of squares is negative")
+        return count, sum(mean), squares
+
+    def pack_terms(self, terms: Terms) -> bytes:
+        scaling = terms.scaling if self._centred else [terms.scaling.scale]
+        return self.reply.pack(terms.wait, terms.samples, *scaling)
+
+    def terms(self, payload: bytes) -> Terms:
+        wait, samples, *offset, scale = _unpack(self.reply, payload)
+        if not wait or scale <= 0:
+            raise MalformedError("its rounds or its scale are not positive")
+        return Terms(int(wait), int(samples), Scaling(sum(offset), scale))
+
+
+class Progress(NamedTuple):
+    """Mean squares, in units of the samples' own mean square."""
+
+    primal: float
+    dual: float
+    detail: float
+
+    def pack(self) -> bytes:
+        return bytes(magnitude_code(math.sqrt(square)) for square in self)
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> "Progress":
+        if len(payload) != len(cls._fields):
+            raise MalformedError(f"it has {len(payload)} bytes of payload, not {len(cls._fields)}")
+        return cls(*(MAGNITUDES[code] ** 2 for code in payload))
+
+
+def rounds_to_wait(verdict: bytes) -> int:
+    """0 stands for stop."""
+    if len(verdict) > 1 or verdict == b"\0":
+        raise MalformedError("it is neither a number of rounds nor a stop")
+    return int.from_bytes(verdict)
+
+
+class Costs(NamedTuple):
+    """Overhead bytes over all caches, at most."""
+
+    opening: int
+    round: int
+    check: int
+
+    @classmethod
+    def of(cls, problem: Problem, graph: Graph, bits: int) -> "Costs":
+        def wire(*payloads: int) -> int:
+            return sum(data_size(payload, problem.encrypted) for payload in payloads)
+
+        opening, caches = Opening(problem.standardise), len(graph.caches)
+        anchors = (problem.anchor_plan.entries(*edge, 0, problem.window) for edge in graph.edges)
+        return cls(
+            opening=caches * wire(opening.report.size, opening.reply.size),
+            round=2 * wire(*(payload_size(len(entries), bits) for entries in anchors)),
+            check=caches * wire(len(Progress._fields), 1),
+        )
+
+    @property
+    def least(self) -> int:
+        """The cost of a window of one round."""
+        return sum(self)
+
+
+def _unpack(layout: struct.Struct, payload: bytes) -> tuple[float, ...]:
+    if len(payload) != layout.size:
+        raise MalformedError(f"it has {len(payload)} bytes of payload, not {layout.size}")
+    numbers = layout.unpack(payload)
+    if not all(map(math.isfinite, numbers)):
+        raise MalformedError("a value is not finite")
+    return numbers
