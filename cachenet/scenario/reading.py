@@ -1,8 +1,40 @@
 """Settings for reading users' files. Each is also a flag of the commands that read them."""
 
+import re
+import zoneinfo
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+_SECONDS_IN = {
+    "": 0,
+    "ms": 0.001,
+    "s|secs?|seconds?": 1,
+    "m|mins?|minutes?": 60,
+    "h|hrs?|hours?": 3600,
+    "d|days?": 86_400,
+    "w|weeks?": 604_800,
+}
+
+
+def parse_step(text: str) -> tuple[float, float]:
+    """The number in a step such as 10min, and the seconds in its unit: 0 if it has none."""
+    for unit, seconds in _SECONDS_IN.items():
+        match = re.fullmatch(rf"(\d*\.?\d+)? ?(?:{unit})", text.strip(), re.IGNORECASE)
+        # Elsewhere, 1M stands for a month.
+        if match and match[0] and not match[0].endswith("M"):
+            size = float(match[1] or 1)
+            if 1e-6 <= size * (seconds or 1) <= 1e10:
+                return size, seconds
+    raise ValueError("should be a positive number, with ms, s, min, h, d or w if times are dates")
+
+
+def parse_coordinates(text: str) -> dict[str, str]:
+    pairs = (item.partition("=") for item in text.split(","))
+    columns = {key.strip().lower(): name.strip() for key, _, name in pairs}
+    if not all(columns.values()) or columns.keys() - {"id"} not in ({"lat", "lon"}, {"x", "y"}):
+        raise ValueError("should name two columns")
+    return columns
 
 
 class ReadOptions(BaseModel):
@@ -15,11 +47,12 @@ class ReadOptions(BaseModel):
         default=None, description="The column of sensor ids, if it is not found by itself."
     )
     time_column: str | None = Field(
-        default=None, description="The column of times, if it is not found by itself."
+        default=None, description="The column of times, or several: DATE,TIME."
     )
     coordinates: str | None = Field(
         default=None,
-        description="The columns of positions, as lat=NAME,lon=NAME or x=NAME,y=NAME.",
+        description="The columns of positions, as lat=NAME,lon=NAME or x=NAME,y=NAME; "
+        "add id=NAME for the ids.",
     )
     step: str | None = Field(
         default=None,
@@ -33,6 +66,9 @@ class ReadOptions(BaseModel):
     )
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         default=None, description="The order of day, month and year in dates like 01/02/2024."
+    )
+    timezone: str | None = Field(
+        default=None, description="The zone of times that name none, such as Europe/Paris."
     )
     decimal: Literal["point", "comma"] | None = Field(
         default=None, description="The decimal mark, for numbers like 1,234."
@@ -55,3 +91,25 @@ class ReadOptions(BaseModel):
     def _markers_as_text(cls, value: Any) -> Any:
         markers = value if isinstance(value, list | tuple) else [value]
         return tuple(str(each) if isinstance(each, int | float) else each for each in markers)
+
+    @field_validator("step")
+    @classmethod
+    def _is_a_step(cls, value: str | None) -> str | None:
+        if value is not None:
+            parse_step(value)
+        return value
+
+    @field_validator("coordinates")
+    @classmethod
+    def _names_two_columns(cls, value: str | None) -> str | None:
+        if value is not None:
+            parse_coordinates(value)
+        return value
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_zone(cls, value: str | None) -> str | None:
+        try:
+            return None if value is None else zoneinfo.ZoneInfo(value).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError("should be a name from the IANA time zone database") from None

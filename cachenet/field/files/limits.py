@@ -3,23 +3,21 @@
 from cachenet.errors import InputError
 
 MAX_SENSORS = 5_000
-MAX_STEPS = 2_000_000
-MAX_READINGS = 100_000_000
+MAX_STEPS = 1_000_000
+MAX_READINGS = 50_000_000
+MAX_POSITIONS = 500_000
+MAX_FILES = 20_000
 MAX_TEXT_BYTES = 2 * 10**9
 MAX_WORKBOOK_BYTES = 100 * 10**6
+MAX_LINE_LENGTH = 20 * 10**6
 
 
-def check_size(name: str, steps: int, sensors: int, fewer_steps: str = "use fewer steps") -> None:
-    if sensors > MAX_SENSORS:
-        raise InputError(
-            f"{name}: has {sensors:,} sensors, and the limit is {MAX_SENSORS:,}; use fewer"
-        )
-    if steps > MAX_STEPS:
-        raise InputError(
-            f"{name}: has {steps:,} steps, and the limit is {MAX_STEPS:,}; {fewer_steps}"
-        )
-    if steps * sensors > MAX_READINGS:
-        raise InputError(
-            f"{name}: has {steps:,} steps of {sensors:,} sensors, and the limit is "
-            f"{MAX_READINGS:,} readings; {fewer_steps}"
-        )
+def check_count(name: str, count: int, limit: int, what: str, fix: str = "use fewer") -> None:
+    if count > limit:
+        raise InputError(f"{name}: has more than the limit of {limit:,} {what}; {fix}")
+
+
+def check_size(name: str, steps: int, sensors: int, fix: str = "use fewer steps") -> None:
+    check_count(name, sensors, MAX_SENSORS, "sensors")
+    check_count(name, steps, MAX_STEPS, "steps", fix)
+    check_count(name, steps * sensors, MAX_READINGS, "readings (steps × sensors)", fix)

@@ -1,0 +1,65 @@
+"""Latitudes and longitudes: their spellings, and a plane to put them on."""
+
+import re
+
+import numpy as np
+
+from cachenet.arrays import Floats
+
+EARTH_RADIUS_KM = 6371.0088
+
+_PART = r"\d+(?:[.,]\d*)?"
+_ANGLE = re.compile(
+    rf"(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<degrees>{_PART}(?:e[+-]?\d+)?)"
+    rf"(?:(?:\s*(?:[°º˚d:]|deg)\s*|\s+|-)(?:(?P<minutes>{_PART})"
+    rf"(?:(?:\s*['′’´m:]\s*|\s+|-)(?:(?P<seconds>{_PART})\s*(?:[\"″”]|['′’´]{{2}})?)?)?)?)?"
+    r"\s*(?P<after>[NSEW])?",
+    re.IGNORECASE,
+)
+
+
+def parse_degrees(cell: str, hemispheres: str, default: str) -> float | None:
+    """Decimal degrees, or None. `hemispheres` is "NS" or "EW"; `default` is one of the two."""
+    # In 48d51m18s, the s stands for seconds.
+    match = _ANGLE.fullmatch(re.sub(r"(m\s*[\d.,]+)s", r"\1", cell.strip().replace("−", "-")))
+    if not match or (match["before"] and match["after"]):
+        return None
+    given = [part for part in match.group("degrees", "minutes", "seconds") if part]
+    parts = [float(part.replace(",", ".")) for part in given]
+    letter = (match["before"] or match["after"] or default).upper()
+    if (
+        letter not in hemispheres
+        or any(p > 60 for p in parts[1:])
+        or any(p % 1 for p in parts[:-1])
+    ):
+        return None
+    negative = match["sign"] == "-"
+    if negative and (match["before"] or match["after"]) and letter == hemispheres[0]:
+        return None
+    size = sum(part / 60**place for place, part in enumerate(parts))
+    return -size if negative or letter == hemispheres[1] else size
+
+
+def project(latitudes: Floats, longitudes: Floats) -> Floats:
+    """(N, 2) km east and north: the azimuthal equidistant projection about the points' centre.
+
+    A point at the angle c from the centre lands R·c from the origin, in its true direction. The
+    centre is found in three dimensions, so the date line and the poles are nothing special.
+    """
+    lat, lon = np.radians(latitudes), np.radians(longitudes)
+    points = _unit_vectors(lat, lon)
+    x, y, z = points.mean(axis=0)
+    centre_lat, centre_lon = np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)
+    centre, east, north = _unit_vectors(
+        np.array([centre_lat, 0, centre_lat + np.pi / 2]),
+        np.array([centre_lon, centre_lon + np.pi / 2, centre_lon]),
+    )
+    across, up = points @ east, points @ north
+    distance = EARTH_RADIUS_KM * np.arctan2(np.hypot(across, up), points @ centre)
+    bearing = np.arctan2(across, up)
+    # To the millimetre, so that rounding errors cannot part sensors that are in line.
+    return np.round(np.column_stack([np.sin(bearing), np.cos(bearing)]) * distance[:, None], 6)
+
+
+def _unit_vectors(lat: Floats, lon: Floats) -> Floats:
+    return np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])

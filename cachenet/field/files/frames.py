@@ -1,0 +1,78 @@
+"""DataFrames as tables."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cachenet.arrays import Floats, Indices
+from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, WrongTableError
+
+_CELLS_AT_ONCE = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameTable(Table):
+    frame: pd.DataFrame
+
+    def blocks(self) -> Iterator[Block]:
+        length = max(_CELLS_AT_ONCE // len(self.header), 1)
+        for first in range(0, len(self.frame), length):
+            part = self.frame.iloc[first : first + length]
+            yield FrameBlock(np.arange(first, first + len(part)), part)
+
+
+@dataclass(frozen=True)
+class FrameBlock:
+    rows: Indices
+    frame: pd.DataFrame
+    ragged: Mapping[int, int] = field(default_factory=dict)
+
+    def text(self, column: int) -> list[str]:
+        codes, distinct = pd.factorize(self.frame.iloc[:, column])
+        cells: list[str] = np.array([*map(_shown, distinct), ""], object)[codes].tolist()
+        return cells
+
+    def row(self, index: int) -> Row:
+        return [_shown(value) for value in self.frame.iloc[index]]
+
+    def values(self, columns: Sequence[int]) -> Floats | list[str]:
+        part = self.frame.iloc[:, list(columns)]
+        if all(dtype.kind in "fiub" for dtype in part.dtypes):
+            return part.to_numpy(np.float64, na_value=np.nan).flatten()
+        return [_shown(value) for value in part.to_numpy(object).flat]
+
+    def only(self, indices: Indices) -> Block:
+        return FrameBlock(self.rows[indices], self.frame.iloc[indices])
+
+
+def open_frame(source: "pd.DataFrame | pd.Series[Any]", name: str) -> Table:
+    """The index counts as a column, unless it merely numbers the rows."""
+    frame = source.to_frame(source.name or "value") if isinstance(source, pd.Series) else source
+    if frame.empty:
+        raise WrongTableError(f"{name}: the DataFrame is empty; give one with rows and columns")
+    levels = [frame.columns.get_level_values(at) for at in range(frame.columns.nlevels)]
+    telling = [level for level in levels if level.nunique() > 1] or levels[-1:]
+    header = ["_".join(map(_shown, parts)).strip() for parts in zip(*telling, strict=True)]
+    if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
+        header = [*map(_shown, frame.index.names), *header]
+        index = frame.index.to_frame(index=False, allow_duplicates=True)
+        frame = pd.concat([index, frame.reset_index(drop=True)], axis=1, ignore_index=True)
+    top = frame.iloc[: SAMPLE_ROWS if len(header) < 100 else 20].to_numpy(object)
+    sample = [[_shown(value) for value in row] for row in top]
+    return FrameTable(name=name, form="DataFrame", header=header, sample=sample, frame=frame)
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, pd.Timedelta):
+        value = value.total_seconds()
+    if isinstance(value, float):
+        # One missing id turns a column of whole numbers into floats.
+        return str(value).removesuffix(".0")
+    return str(value.isoformat() if hasattr(value, "isoformat") else value)

@@ -1,0 +1,96 @@
+"""Finding the header among the first rows of a file: below titles, above units."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from statistics import median_high
+
+from cachenet.field.files.names import USUAL, loose, plain
+from cachenet.field.files.numbers import is_number
+from cachenet.field.files.stamps import is_date
+from cachenet.field.files.table import Row, fitted
+
+_COLUMNS_LOOKED_AT = 40
+
+
+@dataclass(frozen=True)
+class Header:
+    row: int
+    """Counted from 1."""
+    names: Row
+    sample: list[Row]
+    agreement: float
+    """The share of the rows of data that are as long as the header."""
+
+
+def find_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
+    """The row that best names the data below it. `known` holds sensor ids, in `loose` spelling."""
+    filled = {at: row for at, row in enumerate(rows) if _length(row)}
+    anchor = _anchor([row for row in filled.values() if len(row) > 1 and not is_comment(row)])
+    data = [at for at, row in filled.items() if _is_data(row, anchor)]
+    if not data:
+        return None
+    length = median_high(_length(rows[at]) for at in data[len(data) // 2 :])
+    scores = {}
+    for at, row in filled.items():
+        if at >= data[-1] or 2 * _length(row) <= length or _length(row) < 2:
+            continue
+        cells = [cell.strip() for cell in row[:_COLUMNS_LOOKED_AT] if cell.strip()]
+        if at not in data or (at == data[0] and _names_columns(row, known)):
+            familiar = sum(plain(cell) in USUAL or loose(cell) in known for cell in cells)
+            scores[at] = (_length(row) >= length, familiar, len(cells), -at)
+    if not scores:
+        return None
+    best = max(scores, key=scores.__getitem__)
+    names = [cell.strip() for cell in rows[best][: _length(rows[best])]]
+    names[0] = names[0].removeprefix("# ")
+    above = [rows[at] for at in data if at < best and _length(rows[at]) >= length]
+    below = [rows[at] for at in data if at > best]
+    if above and scores[best][1] < 2 and not all(is_comment(row) for row in above):
+        return None  # A remark amid data that has no header.
+    fitting = sum(_length(row) <= len(names) <= len(row) for row in below)
+    sample = [fitted(row, len(names)) for row in below]
+    return Header(best + 1, names, sample, fitting / len(below))
+
+
+def is_comment(row: Row) -> bool:
+    return row[0].lstrip().startswith(("# ", "##", "//"))
+
+
+def _length(row: Row) -> int:
+    """Without the empty cells at its end."""
+    length = len(row)
+    while length and not row[length - 1].strip():
+        length -= 1
+    return length
+
+
+def _is_value(cell: str) -> bool:
+    """A number, a time or an angle."""
+    return is_number(cell) or is_date(cell) or ("°" in cell and any(map(str.isdigit, cell)))
+
+
+def _is_data(row: Row, anchor: int | None) -> bool:
+    if anchor is None or len(row) <= max(anchor, 1) or is_comment(row):
+        return False
+    return _is_value(row[anchor])
+
+
+def _anchor(rows: Sequence[Row]) -> int | None:
+    """The column that tells data from words: one of dates, or else the one richest in values."""
+    last = rows[-40:]
+    width = min(max(map(len, last), default=0), _COLUMNS_LOOKED_AT)
+    columns = [[row[at] for row in last if at < len(row)] for at in range(width)]
+    for at, cells in enumerate(columns):
+        if 2 * sum(map(is_date, cells)) > len(last):
+            return at
+    counts = [sum(map(_is_value, cells)) for cells in columns]
+    return next((at for at, count in enumerate(counts) if count > 0.8 * max(counts)), None)
+
+
+def _names_columns(row: Row, known: Collection[str]) -> bool:
+    """Whether a row is a header although it holds numbers: ids, or times as columns."""
+    cells = [cell.strip() for cell in row[: _length(row)]]
+    if any(plain(cell) in USUAL and loose(cell) not in known for cell in cells[:1]):
+        return True
+    ids = [loose(cell) for cell in cells if cell]
+    return len(set(ids)) == len(ids) and sum(each in known for each in ids) >= max(len(ids) - 1, 2)

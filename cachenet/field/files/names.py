@@ -1,0 +1,104 @@
+"""What people call their columns and their sensors."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+
+from cachenet.text import from_cell
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+# Each list is in `plain` spelling, the most telling name first.
+TIME = _words(
+    "datetime timestamp time date dateheure datumzeit zeitstempel zeitpunkt zeit datum fecha "
+    "fechahora horodatage epoch unixtime unix utc ts dt step timestep t day period index"
+)
+CALENDAR = (
+    _words("year yr yyyy jahr annee ano"),
+    _words("month mon mo mm monat mois mes"),
+    _words("day dy dd tag jour dia"),
+    _words("hour hr hh hhmm stunde heure hora"),
+    _words("minute min mn mi"),
+    _words("second sec ss"),
+)
+SENSOR = _words(
+    "sensor sensorid station stationid sensorname stationname device deviceid node nodeid mote "
+    "moteid site siteid logger loggerid entityid stationcode stationsid stn stid capteur estacion "
+    "id location locationid serial code name numero nom"
+)
+VALUE = _words("value reading val measurement wert messwert valeur valor")
+QUANTITY = _words("variable parameter quantity field metric measurand element param measurement")
+LATITUDE = _words("latitude lat latdeg latdd gpslat breite breitengrad geobreite latitud")
+LONGITUDE = _words(
+    "longitude lon lng long londeg londd gpslon lange langengrad laenge geolaenge longitud"
+)
+X = _words("x easting east xcoord xcoordinate posx xpos xm xkm utmx")
+Y = _words("y northing north ycoord ycoordinate posy ypos ym ykm utmy")
+ANCILLARY = _words(
+    "altitude alt elevation elev z quality qc flag status unit units record row no nr unnamed0"
+)
+USUAL = frozenset(
+    (*TIME, *SENSOR, *VALUE, *QUANTITY, *LATITUDE, *LONGITUDE, *X, *Y, *ANCILLARY)
+).union(names[0] for names in CALENDAR)
+
+_UNIT = re.compile(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$")
+
+
+def plain(name: str) -> str:
+    """`name` without its unit, letter case, accents and punctuation."""
+    letters = unicodedata.normalize("NFKD", _UNIT.sub("", name.strip())).casefold()
+    return "".join(filter(str.isalnum, letters))
+
+
+def named(header: Sequence[str], usual: Sequence[str], among: Iterable[int]) -> list[int]:
+    """The columns that have one of the `usual` names, best first."""
+    found = ((plain(header[column]), column) for column in among)
+    return [column for _, column in sorted((usual.index(n), c) for n, c in found if n in usual)]
+
+
+def sensor_id(cell: str) -> str:
+    return unicodedata.normalize("NFC", from_cell(cell.strip()))
+
+
+def loose(sensor: str) -> str:
+    """What is left of an id after a spreadsheet or a typist: no case, leading zeros or unit."""
+    text = _UNIT.sub("", sensor_id(sensor)).casefold()
+    number = re.fullmatch(r"0*(\d+)(?:\.0+)?", text)
+    return number[1] if number else " ".join(text.split())
+
+
+def match_ids(ids: Collection[str], listed: Collection[str]) -> dict[str, str]:
+    """For each of `ids`, the one in `listed` that is the same, or else the only one alike."""
+    same = {each: each for each in ids if each in listed}
+    open_ids = {each: loose(each) for each in ids if each not in same}
+    if not open_ids:
+        return same
+    keys = {each: loose(each) for each in listed}
+    ours, theirs = Counter(open_ids.values()), Counter(keys.values())
+    free = {key: each for each, key in keys.items() if theirs[key] == 1 and each not in same}
+    return same | {each: free[k] for each, k in open_ids.items() if ours[k] == 1 and k in free}
+
+
+def natural_order(sensor: str) -> tuple[str, str]:
+    """A sort key under which s2 comes before s10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(40), sensor.casefold()), sensor
+
+
+def quoted(text: str) -> str:
+    text = text.strip()
+    return repr(text if len(text) <= 40 else text[:37] + "...")
+
+
+def some(items: Iterable[str], most: int = 12) -> str:
+    """A list that fits in a message."""
+    shown = [item if len(item) <= 40 else item[:37] + "..." for item in items]
+    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,204 @@
+"""The spellings of a time.
+
+A file has many times but few shapes, a shape being a time with each digit replaced by 0. Patterns
+are matched once per shape, and the digits of all its times are then read together.
+"""
+
+import functools
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cachenet.arrays import Indices, Mask
+
+SECOND = 10**6
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
+NO_ZONE = -32768
+ORDERS = {"dmy": [2, 1, 0], "mdy": [2, 0, 1], "ymd": [0, 1, 2]}
+"""Where the year, the month and the day stand among a date's three numbers."""
+
+
+class Kind(IntEnum):
+    NONE = 0
+    NUMBER = 1
+    TIME_OF_DAY = 2
+    DATE = 3
+    UNORDERED_DATE = 4
+
+
+STAMP = np.dtype([("kind", "i1"), ("date", "i2", 3), ("value", "f8"), ("zone", "i2")])
+"""`value` is the number, or the microseconds since midnight. `zone` is in minutes east of UTC."""
+Stamps = NDArray[np.void]
+
+# English, German, French, Spanish, Italian and Dutch, by their first letters.
+_MONTHS = (
+    *("jan ene gen", "feb fev", "mar mrz maa mrt", "apr avr abr", "may mai mag mei"),
+    *(
+        "jun juin giu",
+        "jul juil lug",
+        "aug aou ago",
+        "sep set",
+        "oct okt ott",
+        "nov",
+        "dec dez dic",
+    ),
+)
+_ZONES = (
+    {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1}
+    | {"mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+    | {"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_NAME, _DAY = r"(?P<name>[a-z]{3,10})\.?", r"(?P<day>00?)(?:st|nd|rd|th)?"
+_CLOCK = (
+    r"(?P<hour>00?)(?:[-:.h]?(?P<minute>00)(?:[-:.]?(?P<second>00)(?:[.,](?P<part>0+))?)?)??"
+    r" ?(?:(?P<half>[ap])\.?m\.?)?"
+)
+_ZONE = (
+    rf" ?(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[+-])(?P<zone_hour>00?):?(?P<zone_minute>00)?)?"
+    r"(?: [a-z]{3,4}|\[[a-z_/]+\])??"
+)
+# "10-30" is a time of day only if seconds follow; else the dash begins a zone.
+_TIME = rf"(?:t|_|,? |-|:| at )(?!00?-00(?!-)){_CLOCK}{_ZONE}"
+_DATES = (
+    r"(?P<year>0000)[-/. 年] ?(?P<month>00?)[-/. 月] ?(?P<day>00?)[日.]?",
+    r"(?P<first>00?)[-/.] ?(?P<middle>00?)[-/.] ?(?P<last>0000|00)",
+    rf"{_DAY}\.?[-/ ]?{_NAME},?[-/ ]?(?P<year>0000|00)",
+    rf"{_NAME}[-/ ]{_DAY},?[-/ ](?P<year>0000|00)",
+    rf"(?P<year>0000)[-/ ]{_NAME}[-/ ]{_DAY}",
+)
+_PATTERNS = (
+    *(rf"{_WEEKDAY}{date}(?:{_TIME})?" for date in _DATES),
+    rf"(?P<year>0000)(?P<month>00)(?P<day>00){_TIME}",
+    rf"{_WEEKDAY}{_NAME} {_DAY} {_CLOCK}{_ZONE} (?P<year>0000)",
+    r"(?P<year>0000)[-/](?P<month>00)",
+    r"(?P<month>00?)/(?P<year>0000)",
+    rf"{_NAME}[- ](?P<year>0000)",
+    rf"(?=00?:00){_CLOCK}",
+)
+_NUMBER = re.compile(r"[+-]?0+(?:[.,]0*)?(?:e[+-]?0+)?")
+_TO_SHAPE = str.maketrans("123456789", "0" * 9)
+
+
+def parse_stamps(labels: Sequence[str]) -> Stamps:
+    texts = "\0".join(labels).split("\0")
+    if len(texts) != len(labels):
+        texts = [label.replace("\0", " ") for label in labels]
+    by_shape = defaultdict(list)
+    for index, shape in enumerate("\0".join(texts).translate(_TO_SHAPE).split("\0")):
+        by_shape[shape].append(index)
+    stamps = np.zeros(len(labels), STAMP)
+    for shape, indices in by_shape.items():
+        group = [texts[index] for index in indices]
+        if (tidy := _tidy(shape)) != shape.lower():
+            group, tidy = [*map(_tidy, group)], tidy.translate(_TO_SHAPE)
+        if _NUMBER.fullmatch(tidy):
+            numbers = np.array([float(text.replace(",", ".")) for text in group])
+            stamps["kind"][indices] = np.where(np.isfinite(numbers), Kind.NUMBER, Kind.NONE)
+            stamps["value"][indices] = numbers
+        elif match := _match(tidy):
+            stamps[indices] = _read_digits(match, group)
+    return stamps
+
+
+def is_date(cell: str) -> bool:
+    """Whether `cell` has the shape of a date or a time of day."""
+    return bool(_fields(cell.translate(_TO_SHAPE)))
+
+
+def has_day(cell: str) -> bool:
+    return bool(_fields(cell.translate(_TO_SHAPE)) & {"year", "last"})
+
+
+def has_clock(cell: str) -> bool:
+    return "hour" in _fields(cell.translate(_TO_SHAPE))
+
+
+def day_numbers(dates: NDArray[np.integer]) -> tuple[Indices, Mask]:
+    """For rows of (year, month, day): the days since 1970, and whether there is such a day."""
+    year, month, day = (dates[:, part].astype(np.int32) for part in range(3))
+    year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + (day - 1)
+    valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    return days.view(np.int64), valid
+
+
+def ordered_days(dates: NDArray[np.integer], order: str) -> tuple[Indices, Mask]:
+    return day_numbers(dates[:, ORDERS[order]])
+
+
+def _tidy(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text.lower()).replace("−", "-")
+    return " ".join("".join(c for c in letters if not unicodedata.combining(c)).split())
+
+
+@functools.lru_cache(4096)
+def _fields(shape: str) -> frozenset[str]:
+    match = _match(_tidy(shape)) if "0" in shape else None
+    return (
+        frozenset(name for name, text in match.groupdict().items() if text)
+        if match
+        else frozenset()
+    )
+
+
+def _match(shape: str) -> re.Match[str] | None:
+    if len(shape) > 80 or _NUMBER.fullmatch(shape):
+        return None
+    for pattern in _PATTERNS:
+        match = re.fullmatch(pattern, shape)
+        if match and ("name" not in match.re.groupindex or _month(match["name"])):
+            return match
+    return None
+
+
+def _month(name: str) -> int | None:
+    return next((at for at, s in enumerate(_MONTHS, 1) if name.startswith(tuple(s.split()))), None)
+
+
+def _read_digits(match: re.Match[str], texts: Sequence[str]) -> Stamps:
+    """`texts` all have the shape that `match` was made on."""
+    found = {name: text for name, text in match.groupdict().items() if text}
+    letters = np.frombuffer("".join(texts).encode("utf-32-le"), "<u4").reshape(len(texts), -1)
+
+    def number(name: str, default: int = 0) -> Indices:
+        if name not in found:
+            return np.full(len(texts), default)
+        digits = letters[:, slice(*match.span(name))][:, :9].astype(np.int64) - ord("0")
+        return digits @ 10 ** np.arange(digits.shape[1])[::-1]
+
+    stamps = np.zeros(len(texts), STAMP)
+    hour, minute, second = number("hour"), number("minute"), number("second")
+    valid = (minute < 60) & (second <= 60)
+    if "half" in found:
+        valid &= hour <= 12
+        hour = hour % 12 + 12 * (found["half"] == "p")
+    fraction = np.round(number("part") * 10.0 ** (6 - len(found.get("part", "")[:9])))
+    stamps["value"] = hour * HOUR + minute * MINUTE + second * SECOND + fraction
+    stamps["zone"] = NO_ZONE
+    if "sign" in found:
+        east = number("zone_hour") * 60 + number("zone_minute")
+        valid &= east <= 14 * 60
+        stamps["zone"] = east if found["sign"] == "+" else -east
+    elif "zone" in found:
+        stamps["zone"] = 60 * _ZONES[found["zone"]]
+
+    if "year" in found:
+        kind, month = Kind.DATE, number("month", _month(found.get("name", "")) or 0)
+        stamps["date"] = np.column_stack([number("year"), month, number("day", 1)])
+        valid &= day_numbers(stamps["date"])[1]
+    elif "last" in found:
+        kind = Kind.UNORDERED_DATE
+        stamps["date"] = np.column_stack([number("first"), number("middle"), number("last")])
+        valid &= np.any([ordered_days(stamps["date"], order)[1] for order in ORDERS], axis=0)
+    else:
+        kind = Kind.TIME_OF_DAY
+    valid &= (stamps["value"] <= DAY) | (kind is Kind.TIME_OF_DAY)
+    stamps["kind"] = np.where(valid, kind, Kind.NONE)
+    return stamps
