@@ -1,0 +1,10 @@
+"""Training Deep CoSR-AA. Only `network` and `loop` import JAX; call `require_jax` before them."""
+
+from importlib.util import find_spec
+
+from cachenet.errors import InputError
+
+
+def require_jax() -> None:
+    if not (find_spec("jax") and find_spec("optax")):
+        raise InputError("training needs JAX and Optax: run pip install 'cachenet[train]'")

@@ -1,0 +1,67 @@
+"""All that decides a training run besides the scenario: architecture, schedule and budget."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from cachenet.recovery.unfolded.weights import Architecture
+
+Preset = Literal["quick", "paper"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    updates: int
+    batch: int
+    rate: float
+    """Adam's step for penalties, thresholds and gains."""
+    codec_rate: float
+    dense_rate: float
+    decay: Literal["cosine", "drop", "none"]
+    loss: Literal["log", "squares"]
+    regularisation: float
+
+    def rate_factor(self, share: float) -> float:
+        """What the rates are multiplied by, once this share of the budget is spent."""
+        if self.decay == "cosine":
+            return min(1, 0.1 + 30 * share) * (1 + math.cos(math.pi * share)) / 2
+        return 0.1 if self.decay == "drop" and share >= 0.6 else 1.0
+
+
+_QUICK = Schedule(3000, 32, 0.04, 3e-4, 1e-5, "cosine", "log", 1e-7)
+# 500 epochs of 32,000 windows, in batches of 500.
+_PAPER = Schedule(32_000, 500, 1e-4, 1e-4, 1e-4, "drop", "squares", 1e-3)
+_PAPER_AUTOENCODER = replace(_PAPER, rate=5e-4, codec_rate=5e-4, dense_rate=5e-4, decay="none")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    architecture: Architecture = field(default_factory=Architecture)
+    preset: Preset = "quick"
+    updates: int | None = None
+    minutes: float | None = None
+    until: int | None = None
+    """Users' readings are trained on before this step. Default: their first half."""
+
+    @property
+    def schedule(self) -> Schedule:
+        if self.preset == "quick":
+            return _QUICK
+        return _PAPER_AUTOENCODER if self.architecture.messages == "autoencoder" else _PAPER
+
+    @property
+    def max_updates(self) -> float:
+        """Minutes alone lift the quick preset's limit."""
+        unlimited = self.minutes is not None and self.preset == "quick"
+        return self.updates or (math.inf if unlimited else self.schedule.updates)
+
+    def options(self) -> list[str]:
+        """As flags of `cachenet train`."""
+        values = self.architecture._asdict() | vars(self)
+        del values["architecture"]
+        return [
+            word
+            for name, value in values.items()
+            if value is not None
+            for word in (f"--{name}", str(value))
+        ]
