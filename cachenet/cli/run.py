@@ -1,17 +1,53 @@
 """`cachenet run`."""
 
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from cachenet.cli.options import scenario_options
-from cachenet.cli.running import RunRequest, folder_options, run_and_report
+from cachenet.cli.running import RunRequest, folder_options, run_and_report, with_encryption
+from cachenet.errors import InputError
+from cachenet.runtime.addresses import Address
+from cachenet.runtime.lan.hosts import place, read_hosts
+from cachenet.study.experiment import Experiment
+
+if TYPE_CHECKING:
+    from cachenet.runtime.launch import Launcher
 
 
 @click.command("run")
 @scenario_options()
 @folder_options
-def command(**arguments: Any) -> None:
+@click.option(
+    "--hosts",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Run the caches on these machines, over ssh: one [user@]host[:port] a line.",
+)
+@click.option(
+    "--bind",
+    default="",
+    metavar="HOST:PORT",
+    help="With --hosts: where the coordinator listens. Default: a free port, facing the hosts.",
+)
+@click.option(
+    "--advertise",
+    default="",
+    metavar="HOST:PORT",
+    help="With --hosts: where they reach the coordinator, if that differs from --bind.",
+)
+@click.option(
+    "--key",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="With --hosts: the network's key file, made if it is absent. "
+    "Default: ~/.config/cachenet/network.key.",
+)
+@click.option("--insecure", is_flag=True, help="No encryption, and anyone may join.")
+def command(
+    hosts: Path | None, bind: str, advertise: str, key: Path | None, insecure: bool, **others: Any
+) -> None:
     """Recover a field on a network of caches, and count every byte.
 
     With no arguments it runs the paper's 4-cache network for 10 windows, one process per cache.
@@ -20,6 +56,44 @@ def command(**arguments: Any) -> None:
     \b
     cachenet run --method cosr-fast --caches 16 --sensors 400 --graph grid
     cachenet run --readings readings.csv --positions sensors.csv --windows all
+    cachenet run --hosts hosts.txt
     """
-    request = RunRequest(**arguments)
-    run_and_report(request, request.scenario(), lambda experiment: None)
+    if key and insecure:
+        raise InputError("--key and --insecure contradict each other: give one")
+    request = RunRequest(**others)
+    if hosts:
+        _run_on(hosts, request, Address.parse(bind), Address.parse(advertise), key, insecure)
+        return
+    if bind or advertise or key:
+        raise InputError(
+            "--bind, --advertise and --key go with --hosts: add it, or for encryption on this "
+            "machine give --set encryption=curve"
+        )
+    scenario = request.scenario()
+    if insecure and scenario.encryption == "curve":
+        scenario = with_encryption(request, scenario, encrypted=False)
+    run_and_report(request, scenario, lambda experiment: None)
+
+
+def _run_on(
+    hosts: Path,
+    request: RunRequest,
+    bind: Address,
+    advertise: Address,
+    key_file: Path | None,
+    insecure: bool,
+) -> None:
+    # A local run does without ssh and asyncio, and an inline one without ZeroMQ.
+    from cachenet.runtime.keys import default_key_file, ensure_key
+    from cachenet.runtime.lan.launcher import SshLauncher
+    from cachenet.runtime.lan.sites import prepare_sites
+
+    scenario = with_encryption(request, request.scenario(), encrypted=not insecure)
+    placed = place(read_hosts(hosts), scenario.caches)
+
+    def launcher_for(experiment: Experiment) -> "Launcher":
+        key = None if insecure else ensure_key(key_file or default_key_file())
+        listening, sites = prepare_sites(placed, bind, advertise)
+        return SshLauncher(listening, key, sites, scenario.timeout, scenario.startup_timeout)
+
+    run_and_report(request, scenario, launcher_for)

@@ -1,0 +1,1 @@
+"""Caches on other machines, started over ssh."""

@@ -1,0 +1,121 @@
+"""The hosts file, and which cache goes to which host."""
+
+import re
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cachenet.errors import InputError
+from cachenet.runtime.addresses import Address
+from cachenet.text import read_text
+
+UNSET = Address("", 0)
+# ssh takes a leading - for an option, and a ProxyCommand hands the name to a shell.
+_NAME = re.compile(r"(?P<destination>(\w[\w.@-]*@)?\w[\w.+-]*)(:(?P<port>[0-9]{1,5}))?")
+
+
+@dataclass(frozen=True, eq=False)
+class Host:
+    name: str
+    """As the file has it."""
+    destination: str
+    ssh_port: int | None = None
+    caches: int | None = None
+    bind: Address = UNSET
+    advertise: Address = UNSET
+    coordinator: Address = UNSET
+    python: str | None = None
+    folder: str | None = None
+
+    @property
+    def is_here(self) -> bool:
+        return self.name == "localhost"
+
+
+def read_hosts(path: Path) -> list[Host]:
+    hosts = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        try:
+            if words := _words(line):
+                hosts.append(_host(*words))
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+    if not hosts:
+        raise InputError(f"{path} names no host: write one a line, as you would give it to ssh")
+    return hosts
+
+
+def place(hosts: Sequence[Host], caches: int) -> dict[Host, range]:
+    """Consecutive caches share a host. Hosts without `caches=` share the rest evenly."""
+    free = [host for host in hosts if host.caches is None]
+    fixed = sum(host.caches or 0 for host in hosts)
+    if fixed > caches or (fixed < caches and not free):
+        raise InputError(
+            f"the hosts file places {fixed} caches, and the scenario has {caches}: change its "
+            f"caches= settings, or give --caches {fixed}"
+        )
+    each, extra = divmod(caches - fixed, len(free) or 1)
+    placed, first = {}, 0
+    for host in hosts:
+        count = host.caches or each + (host in free[:extra])
+        if max(host.bind.port, host.advertise.port) + count - 1 > 0xFFFF:
+            raise InputError(f"the ports of {count} caches on {host.name} pass 65535: start lower")
+        placed[host] = range(first, first + count)
+        first += count
+    return placed
+
+
+def _words(line: str) -> list[str]:
+    try:
+        return shlex.split(line.replace("\xa0", " "), comments=True)
+    except ValueError:
+        raise InputError("a quote is not closed, or the line ends in a backslash") from None
+
+
+def _host(name: str, *assignments: str) -> Host:
+    match = _NAME.fullmatch(name)
+    if not match or not 0 < int(match["port"] or 22) <= 0xFFFF:
+        raise InputError(
+            f"{name!r} is not a host: write [user@]host[:port], or an alias of your ssh config"
+        )
+    settings = {}
+    for assignment in assignments:
+        key, _, value = assignment.partition("=")
+        if key not in _SETTINGS or not value:
+            raise InputError(
+                f"{assignment!r} is not a setting: write one host a line, followed by any of "
+                + ", ".join(f"{known}=VALUE" for known in _SETTINGS)
+            )
+        if key in settings:
+            raise InputError(f"{key}= is given twice: keep one")
+        settings[key] = _SETTINGS[key](value)
+    port = int(match["port"]) if match["port"] else None
+    host = Host(name, match["destination"], port, **settings)
+    if host.is_here and (host.python or host.folder):
+        raise InputError("localhost runs this very installation: leave out python= and folder=")
+    return host
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"0*[1-9][0-9]{0,5}", text):
+        raise InputError(f"caches={text} is not a number of caches: give 1 or more")
+    return int(text)
+
+
+def _remote_path(text: str) -> str:
+    if ":" in text or not text.isprintable():
+        raise InputError(f"{text!r} cannot be used: give a path without : or control characters")
+    # A remote command starts in the home folder, and a quoted ~ would not be expanded.
+    return re.sub(r"^~(?=/|$)", ".", text)
+
+
+_SETTINGS: dict[str, Callable[[str], Any]] = {
+    "caches": _count,
+    "bind": Address.parse,
+    "advertise": Address.parse,
+    "coordinator": Address.parse,
+    "python": _remote_path,
+    "folder": _remote_path,
+}
