@@ -3,7 +3,6 @@
 import json
 import logging
 import shlex
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ from cachenet.study.cluster import connect
 from cachenet.study.folder import claim_folder
 from cachenet.study.sweep import folder as stored
 from cachenet.study.sweep.grid import DEFAULT_SEEDS, build_grid
-from cachenet.study.sweep.means import point_rows, sweep_error, sweep_table
+from cachenet.study.sweep.means import point_rows, sweep_error, sweep_table, sweep_warnings
 from cachenet.study.sweep.runner import Runner
 from cachenet.study.totals import FORMAT
 
@@ -87,9 +86,8 @@ def command(
     again = f"cachenet sweep --resume {shlex.quote(str(folder))}"
     summaries = finish_sweep(folder, grid, runner, jobs, scheduler, again)
 
-    for status, count in Counter(summary["status"] for summary in summaries.values()).items():
-        if status != "converged":
-            log.warning("%d of %d runs ended as %s: see runs.csv", count, len(summaries), status)
+    for warning in sweep_warnings(summaries):
+        log.warning("%s", warning)
     rows = point_rows(grid, summaries)
     if as_json:
         printed = {"format": FORMAT, "varied": grid.varied, "seeds": grid.seeds, "points": rows}

@@ -22,7 +22,7 @@ def connect(address: str) -> Any:
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'cachenet[dask]'") from None
     try:
-        client: Any = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        client: Any = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, TypeError):
         raise InputError(
             f"no Dask scheduler answers at {address!r}: start one with `dask scheduler`, "

@@ -110,7 +110,9 @@ def comparison_table(summaries: Sequence[Mapping[str, Any]], error: str) -> Tabl
         rows,
         f"Cache {name}: each cache's estimate of the whole field. Field {name}: each sensor from "
         "the cache that covers it. Rounds and bytes are per window. Stored: the most raw readings "
-        "in one cache. Sent: the readings that sensors sent. Time: solving all windows.",
+        "in one cache. Sent: the readings that sensors sent. Time: solving all windows."
+        + " RMSE is over the readings that no cache sampled, in their units."
+        * (error == "rmse"),
         labels=2,
     )
 

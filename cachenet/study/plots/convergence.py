@@ -17,16 +17,16 @@ def residual_figure(traces: Sequence[Floats], tolerances: Sequence[float]) -> Fi
     """A trace has the rows round, ‖r‖², ‖s‖² and ρ. `tolerances` has two bounds, or none."""
     figure, axes = _by_count("Round", "Squared residual")
     drawn = [bound for bound in tolerances if bound]
-    for row, name in enumerate(("primal ‖r‖²", "dual ‖s‖²")):
+    for row, (name, symbol) in enumerate((("primal", "‖r‖²"), ("dual", "‖s‖²"))):
         # A residual of exactly zero, as with one cache, has no place on a log axis.
         lines = [
             (trace[0], np.where(trace[row + 1] > 0, trace[row + 1], np.nan)) for trace in traces
         ]
-        _draw_windows(axes, lines, name, row)
+        _draw_windows(axes, lines, f"{name} {symbol}", row)
         drawn += [value for _, residuals in lines for value in residuals]
         if tolerances and tolerances[row]:
             colour = series_style(row)["color"]
-            axes.axhline(tolerances[row], color=colour, ls="--", lw=1, label="its tolerance")
+            axes.axhline(tolerances[row], color=colour, ls="--", lw=1, label=f"{name} tolerance")
     scale_y(axes, drawn)
     legend_below(figure)
     return figure
@@ -45,7 +45,7 @@ def window_figure(errors: Mapping[str, Floats], error: str) -> Figure:
     """`errors` has one value per window under each label."""
     figure, axes = _by_count("Window", error_label(error))
     for index, (label, values) in enumerate(errors.items()):
-        size, width = (5, 1.2) if len(values) <= 50 else (1.5, 0.6)
+        size, width = (7 - 3 * index, 1.2) if len(values) <= 50 else (1.5, 0.6)
         axes.plot(values, label=label, markersize=size, linewidth=width, **series_style(index))
     scale_y(axes, np.concatenate(list(errors.values())))
     legend_below(figure)

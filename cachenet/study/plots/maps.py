@@ -45,7 +45,9 @@ def network_figure(
         scale = ScalarMappable(Normalize(0, max(spent)), "viridis_r")
         lines = [caches[list(link)] for link in busy]
         shades = scale.to_rgba(np.array(spent))
-        axes.add_collection(LineCollection(lines, colors=shades, linewidths=width))
+        # Thousands of links would hide the sensors.
+        opacity = min(1, max(0.05, 150 / len(busy)))
+        axes.add_collection(LineCollection(lines, colors=shades, linewidths=width, alpha=opacity))
         figure.colorbar(scale, ax=axes, format=EngFormatter("B"), label="Bytes on a link")
 
     side = float(np.clip(80 / np.sqrt(len(caches)), 4, 14))
@@ -86,7 +88,7 @@ def field_figure(
         axes.plot(*positions[~known].T, "x", color="#777777", ms=area**0.5 / 2, label="no value")
     above, below = (values[known] > high).any(), (values[known] < low).any()
     extend = ("neither", "min", "max", "both")[2 * above + below]
-    figure.colorbar(dots, ax=axes, label=label, extend=extend)
+    figure.colorbar(dots, ax=axes, label=f"{label} (units of the readings)", extend=extend)
     legend_below(figure)
     return figure
 

@@ -13,7 +13,7 @@ from cachenet.study.plots.maps import field_figure, network_figure
 from cachenet.study.plots.style import series_style
 from cachenet.study.report.page import Page, Picture, Section, picture, settings_section
 from cachenet.study.report.stored_run import MOST_TRACES, StoredRun
-from cachenet.study.tables import BYTES, Table, format_error, telling_error
+from cachenet.study.tables import BYTES, Table, telling_error
 
 _MOST_LINKS = 100
 _WORST_SENSORS = 10
@@ -95,7 +95,12 @@ def _errors(run: StoredRun, error: str) -> list[Picture]:
     if np.isnan([of_caches, of_field]).all():
         return []
     series = [
-        Series(label, series_style(index) | {"linestyle": ""}, list(overheads), list(values))
+        Series(
+            label,
+            series_style(index) | {"ls": "", "ms": 9 - 4 * index},
+            list(overheads),
+            list(values),
+        )
         for index, (label, values) in enumerate(errors.items())
     ]
     return [
@@ -113,7 +118,7 @@ def _fields(run: StoredRun) -> Section:
     span = float(np.nanmin(fields.truth)), float(np.nanmax(fields.truth))
     reach = float(np.nanmax(np.abs(errors)))
     views = {
-        "True field.": (fields.truth, span, "True reading", "viridis"),
+        "True field.": (fields.truth, span, "True", "viridis"),
         "Recovered field, on the same scale.": (fields.recovered, span, "Recovered", "viridis"),
         "Error field.": (errors, (-reach, reach), "Recovered − true", "RdBu_r"),
     }
@@ -125,14 +130,12 @@ def _fields(run: StoredRun) -> Section:
         [
             [
                 run.layout["sensors"][sensor],
-                *(
-                    format_error(None if np.isnan(each[sensor]) else each[sensor])
-                    for each in columns
-                ),
+                *("n/a" if np.isnan(each[sensor]) else f"{each[sensor]:.6g}" for each in columns),
             ]
             for sensor in worst
         ],
-        "The sensors with the largest RMSE over all steps, and their values at the step above.",
+        "The sensors with the largest RMSE over all steps, sampled or not, and their values "
+        "at the step above.",
     )
     return Section(
         "Fields",

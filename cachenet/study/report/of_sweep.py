@@ -13,7 +13,13 @@ from cachenet.study.plots.trends import Trend, trend_figure
 from cachenet.study.report.page import Page, Picture, Section, picture, settings_section
 from cachenet.study.sweep.folder import read_grid, read_journal
 from cachenet.study.sweep.grid import Grid
-from cachenet.study.sweep.means import per_window, point_rows, sweep_error, sweep_table
+from cachenet.study.sweep.means import (
+    per_window,
+    point_rows,
+    sweep_error,
+    sweep_table,
+    sweep_warnings,
+)
 from cachenet.study.tables import BYTES, Table, format_bytes
 
 Row = Mapping[str, Any]
@@ -34,15 +40,13 @@ def sweep_page(folder: Path) -> Page:
     if len(summaries) < len(grid.runs):
         warnings.append(
             f"The sweep is unfinished: {len(summaries):,} of {len(grid.runs):,} runs are done. "
-            "`cachenet sweep --resume DIR` does the rest."
+            "The command cachenet sweep --resume DIR does the rest."
         )
-    if unconverged := sum(row["runs"] - row["converged"] for row in rows):
-        warnings.append(f"{unconverged:,} runs did not converge. runs.csv says how each ended.")
     fixed = {key: value for key, value in grid.points[0].items() if key not in grid.varied}
     return Page(
         f"A sweep over {', '.join(grid.varied) or 'seeds'}",
         f"points: {len(grid.points):,}; seeds at each: {len(grid.seeds):,}",
-        warnings,
+        [*warnings, *sweep_warnings(summaries)],
         [
             *_plot_sections(grid, rows, error),
             Section("Result", tables=[sweep_table(grid, rows, error)]),

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from cachenet.study.tables import (
 )
 
 Summaries = Mapping[Run, Mapping[str, Any]]
+_MOST_WARNINGS = 10
 _PARTS = ("mean", "low", "high")
 COLUMNS = (
     *("runs", "converged", "scored"),
@@ -57,6 +59,15 @@ def point_rows(grid: Grid, summaries: Summaries) -> list[dict[str, Any]]:
 
 def sweep_error(grid: Grid, summaries: Summaries) -> str:
     return telling_error(grid.points[0], summaries.values())
+
+
+def sweep_warnings(summaries: Summaries) -> list[str]:
+    """The commonest warnings of the runs."""
+    counts = Counter(warning for run in sorted(summaries) for warning in summaries[run]["warnings"])
+    return [
+        f"in {count:,} of {len(summaries):,} runs: {warning}"
+        for warning, count in counts.most_common(_MOST_WARNINGS)
+    ]
 
 
 def per_window(row: Mapping[str, Any], column: str) -> float:
