@@ -24,8 +24,8 @@ from cachenet.recovery.fast.quantiser import MAX_BITS, quantise, quantised
 from cachenet.recovery.interface import Exchange, Problem, Task
 
 # A cache's values follow this share of a move of its target, and of their own last move.
-FOLLOWING = 0.5
-INERTIA = 0.3
+FOLLOWING = 0.35
+INERTIA = 0.25
 _OWN, _THEIRS = 0, 1
 
 

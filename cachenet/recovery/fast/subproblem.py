@@ -49,10 +49,10 @@ class SparseSubproblem(Subproblem):
     s ← s + λ (Ψ prox_γf(Ψᵀ(2x − s)) − x)
     """
 
-    RELAXATION = 1.7
+    RELAXATION = 1.8
     FIRST_STEPS = 20
-    STEPS = 4
-    STIFFNESS = 0.56
+    STEPS = 5
+    STIFFNESS = 0.8
     """γβ. Holding it fixed keeps prox_γg the same affine map from round to round."""
 
     def __init__(self, prior: Prior, samples: Samples, anchors: Indices, beta: float) -> None:
