@@ -6,33 +6,47 @@ from cachenet.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.field.dataset import Dataset
 from cachenet.recovery.basis import Basis, dct_basis
+from cachenet.recovery.history import Spectrum, learn
 from cachenet.recovery.prior import Prior
 from cachenet.scenario import Scenario
 
 # Every cache holds the N × N eigenvectors: 200 MB at this size.
 MAX_KERNEL_SENSORS = 5000
+_LEAST_VARIANCE = 1e-12
 
 
 def build_prior(scenario: Scenario, dataset: Dataset, history: Floats | None) -> Prior:
     """`history` is (T, N) past readings, NaN where missing."""
-    if dataset.grid_side is not None and scenario.prior != "gaussian":
+    if history is not None and np.isnan(history).all():
+        raise InputError(
+            f"history = {scenario.history!r} holds no reading of these sensors: "
+            "give more steps, or another file"
+        )
+    if dataset.grid_side is not None and scenario.prior != "gaussian" and history is None:
         return _dct_prior(scenario, dataset.grid_side)
     if len(dataset.sensors) > MAX_KERNEL_SENSORS:
+        remedy = ", or the sparse or weighted prior with no history" if dataset.grid_side else ""
         raise InputError(
             f"prior = {scenario.prior!r} takes at most {MAX_KERNEL_SENSORS:,} sensors here, "
-            f"not {len(dataset.sensors):,}: use fewer, or the sparse or weighted prior"
+            f"not {len(dataset.sensors):,}: use fewer{remedy}"
         )
-    space = space_kernel(dataset.positions, scenario.kernel_length, scenario.kernel_nugget)
-    time = time_kernel(scenario.window, scenario.kernel_memory)
-    time_values, time_vectors = np.linalg.eigh(time)
-    space_values, space_vectors = np.linalg.eigh(space)
-    eigenvalues = np.maximum(np.outer(time_values, space_values).ravel(), 1e-12)
+    kernel = kernel_spectrum(scenario, dataset.positions)
+    mean, spectrum = (None, kernel) if history is None else learn(history, kernel)
     exponent = {"sparse": 0.0, "weighted": -0.5, "gaussian": -1.0}[scenario.prior or "gaussian"]
     return Prior(
-        Basis(time_vectors, [space_vectors]),
-        weights=eigenvalues**exponent,
+        Basis(spectrum.time, [spectrum.space]),
+        weights=np.maximum(spectrum.variances.ravel(), _LEAST_VARIANCE) ** exponent,
         quadratic=scenario.prior == "gaussian",
+        mean=mean,
     )
+
+
+def kernel_spectrum(scenario: Scenario, positions: Floats) -> Spectrum:
+    space = space_kernel(positions, scenario.kernel_length, scenario.kernel_nugget)
+    time_values, time_vectors = np.linalg.eigh(time_kernel(scenario.window, scenario.kernel_memory))
+    space_values, space_vectors = np.linalg.eigh(space)
+    variances = np.maximum(np.outer(time_values, space_values), _LEAST_VARIANCE)
+    return Spectrum(time_vectors, space_vectors, variances)
 
 
 def space_kernel(positions: Floats, length: float | None, nugget: float) -> Floats:
