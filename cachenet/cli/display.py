@@ -10,6 +10,8 @@ from typing import Any
 
 import click
 
+from cachenet.study.tables import format_bytes, format_error
+
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 2.0
 
@@ -48,17 +50,6 @@ def progress(unit: str, total: int, done: int = 0) -> Iterator[Callable[[str], N
             log.info("%s %d/%d: %s", unit, done, total, words)
 
     yield advance
-
-
-def format_bytes(count: float) -> str:
-    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
-        if count >= size * 0.9995:
-            return f"{count / size:.3g} {unit}"
-    return f"{count:.0f} B"
-
-
-def format_error(error: float | None) -> str:
-    return "n/a" if error is None else f"{error:.4g}"
 
 
 def print_summary(summary: Mapping[str, Any], folder: Path) -> None:

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cachenet.cli.display import format_bytes, format_error, print_summary, progress
+from cachenet.cli.display import print_summary, progress
 from cachenet.cli.options import Command, json_option, out_option
 from cachenet.errors import InputError, RunError
 from cachenet.scenario import Scenario, read_scenario
 from cachenet.study.experiment import Experiment, prepare
 from cachenet.study.folder import CHECKPOINT, RunFolder, claim_folder, read_json
 from cachenet.study.run import execute
+from cachenet.study.tables import format_bytes, format_error
 from cachenet.study.windows import Window
 
 if TYPE_CHECKING:

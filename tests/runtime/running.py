@@ -1,0 +1,79 @@
+"""Commands that run in the background while a test does something to them."""
+
+import re
+import signal
+import subprocess
+import threading
+import time
+
+import psutil
+
+from tests.helpers import CACHENET
+
+PATIENCE = 120
+
+
+class Background:
+    def __init__(self, *arguments, **options):
+        self.process = subprocess.Popen(
+            [*CACHENET, *map(str, arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            **options,
+        )
+        self.log, self._children = "", []
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _read(self):
+        with self.process.stderr as lines:
+            for line in lines:
+                self.log += line
+
+    def wait_for(self, pattern):
+        until(lambda: re.search(pattern, self.log) or not self._reader.is_alive())
+        found = re.search(pattern, self.log)
+        assert found, self.log
+        return found
+
+    def caches(self):
+        """The child processes, by cache number."""
+        self._children = psutil.Process(self.process.pid).children(recursive=True)
+        return {int(c.cmdline()[c.cmdline().index("--id") + 1]): c for c in self._children}
+
+    def listening(self):
+        family = [psutil.Process(self.process.pid), *self.caches().values()]
+        listening = (c for each in family for c in each.net_connections() if c.status == "LISTEN")
+        return [connection.laddr for connection in listening]
+
+    def send(self, number):
+        self.process.send_signal(number)
+
+    def ends_with(self, status):
+        """Also checks that no child that `caches` has seen is left."""
+        assert self.process.wait(PATIENCE) == status, self.log
+        until(lambda: not any(map(_is_alive, self._children)))
+        self._reader.join()
+        assert "Traceback" not in self.log, self.log
+
+    def kill(self):
+        for child in filter(_is_alive, self._children):
+            child.send_signal(signal.SIGKILL)
+        self.process.kill()
+        self.process.wait()
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
+
+
+def _is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
