@@ -45,11 +45,11 @@ echo "cert = /etc/pip-certificates.pem" >>"$work/pip.conf"
 
 # shellcheck disable=SC2016
 mmdebstrap --variant=essential --include=python3,python3-pip --format=tar \
-    --aptopt="$work/apt.conf" \
+    --aptopt="$work/apt.conf" --dpkgopt=force-unsafe-io \
     --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-include=/usr/share/doc/*/copyright' \
     --dpkgopt='path-exclude=/usr/share/locale/*' --dpkgopt='path-exclude=/usr/share/man/*' \
     --customize-hook="copy-in '$work/pip.conf' '$work/pip-certificates.pem' /etc" \
-    --customize-hook='rm -rf "$1/etc/apt"' \
+    --customize-hook='rm -f "$1/etc/apt/sources.list" "$1/etc/apt/apt.conf.d/99mmdebstrap"' \
     "$suite" - "$work/sources.list" >"$work/root.tar"
 docker import --change 'ENV PATH=/usr/local/bin:/usr/bin:/bin LANG=C.UTF-8' \
     --change 'CMD ["python3"]' "$work/root.tar" "$name" >/dev/null
