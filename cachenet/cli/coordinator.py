@@ -31,7 +31,10 @@ from cachenet.runtime.launch import Launcher
     "Default: ~/.config/cachenet/network.key, and no key on loopback.",
 )
 @click.option("--insecure", is_flag=True, help="No encryption, and anyone may join.")
-def command(bind: str, key: Path | None, insecure: bool, **arguments: Any) -> None:
+@click.option("--containers", type=int, envvar="CACHENET_CONTAINERS", hidden=True)
+def command(
+    bind: str, key: Path | None, insecure: bool, containers: int | None, **arguments: Any
+) -> None:
     """Run a scenario on caches that you start yourself, with `cachenet cache`.
 
     It is `cachenet run` without the launching: for Compose, or a service manager.
@@ -40,6 +43,11 @@ def command(bind: str, key: Path | None, insecure: bool, **arguments: Any) -> No
         raise InputError("--key and --insecure contradict each other: give one")
     request = RunRequest(**arguments)
     scenario = request.scenario()
+    if containers not in (None, scenario.caches):
+        raise InputError(
+            f"caches = {scenario.caches}, but this Compose file starts {containers}: "
+            "write one that fits with `cachenet compose`"
+        )
     address = Address.parse(bind, host=EVERYWHERE, port=COORDINATOR_PORT)
     wanted = key is not None or scenario.encryption == "curve" or not is_loopback(address.host)
     encrypted = wanted and not insecure
