@@ -21,6 +21,8 @@ def connect(address: str) -> Any:
         from distributed import Client
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'cachenet[dask]'") from None
+    # A lost scheduler is reported in one line of ours, not in a traceback of its own.
+    logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
     try:
         client: Any = Client(address, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, TypeError):

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import BrokenExecutor
+from multiprocessing import resource_tracker
 from typing import TypeVar
 
 import joblib
@@ -69,19 +70,39 @@ def _run_on_cores(
         pool = joblib.Parallel(
             workers, return_as="generator_unordered", batch_size=1, max_nbytes=None
         )
-    with warnings.catch_warnings(), pool:
-        warnings.filterwarnings("ignore", ".*adjusting the input task iterator")
+    with _quiet_when_stopped(), pool, contextlib.ExitStack() as stack:
         try:
             with _interrupts_held():
                 results = pool(joblib.delayed(call)() for call in calls)
+                stack.callback(results.close)
             yield from results
         except BrokenExecutor:
             raise RunError("a worker was killed, perhaps for its memory: lower --jobs") from None
 
 
 @contextlib.contextmanager
+def _quiet_when_stopped() -> Iterator[None]:
+    """joblib warns of cancelled tasks, and its thread trips over them once the workers are gone."""
+    report = threading.excepthook
+
+    def hook(failure: threading.ExceptHookArgs) -> None:
+        name = failure.thread.name if failure.thread else None
+        if (name, failure.exc_type) != ("ExecutorManagerThread", KeyError):
+            report(failure)
+
+    threading.excepthook = hook
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*adjusting the input task iterator")
+            yield
+    finally:
+        threading.excepthook = report
+
+
+@contextlib.contextmanager
 def _interrupts_held() -> Iterator[None]:
     """Workers that start in here never see Ctrl-C, so only their parent reacts to it."""
+    resource_tracker.ensure_running()  # It unblocks SIGINT as it starts, so it starts first.
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

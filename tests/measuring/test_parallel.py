@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 import sys
 
@@ -31,6 +32,7 @@ def test_workers_are_other_processes_with_one_thread_and_their_death_is_an_error
     def probe(number):
         import numpy
 
+        assert signal.SIGINT in signal.pthread_sigmask(signal.SIG_BLOCK, [])
         return numpy.square(number), os.getpid(), {p["num_threads"] for p in threadpool_info()}
 
     results = dict(run_all(probe, iter(range(9)), jobs=2))
