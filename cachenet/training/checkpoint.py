@@ -11,7 +11,7 @@ from cachenet.errors import InputError
 from cachenet.recovery.unfolded.model import read_archive, write_archive
 from cachenet.training.network import Parameters
 
-_COUNTERS = ("updates", "seconds", "untrained_error", "best_error")
+_COUNTERS = ("updates", "seconds", "setup_seconds", "untrained_error", "best_error")
 
 
 @dataclass
@@ -22,6 +22,8 @@ class Checkpoint:
     """The parameters that had the lowest validation error."""
     updates: int = 0
     seconds: float = 0.0
+    setup_seconds: float = 0.0
+    """Until the first update was done, which is mostly JAX compiling."""
     untrained_error: float = 0.0
     best_error: float = 0.0
 

@@ -75,8 +75,8 @@ class Trainer:
             self._save(checkpoint)
         update = jax.jit(self._update, donate_argnums=(0, 1))
         start = jax.device_put(self._start)
-        share = self._share()
-        while share < 1 or not state.updates:
+        share = self._share() if state.updates else 0.0
+        while share < 1:
             key = (_TRAINING, state.updates, self._experiment.scenario.seed)
             batch = self._examples.batch(schedule.batch, key, self._encoded)
             factor = schedule.rate_factor(share)
@@ -139,10 +139,13 @@ class Trainer:
         return schedule.dense_rate if name.startswith("dense") else schedule.rate
 
     def _share(self) -> float:
-        """Of whichever budget is nearer its end."""
-        self.state.seconds = time.monotonic() - self._began
-        of_time = self.state.seconds / 60 / (self.recipe.minutes or math.inf)
-        return min(max(self.state.updates / self.recipe.max_updates, of_time), 1.0)
+        """Of whichever budget is nearer its end. Set-up shortens the schedule, but skips none."""
+        state = self.state
+        state.seconds = time.monotonic() - self._began
+        state.setup_seconds = state.setup_seconds or state.seconds
+        available = 60 * (self.recipe.minutes or math.inf) - state.setup_seconds
+        of_time = (state.seconds - state.setup_seconds) / available if available > 0 else 1.0
+        return min(max(state.updates / self.recipe.max_updates, of_time), 1.0)
 
     def _validation_error(self) -> float:
         errors = [self._errors(self.state.parameters, batch)[-1] for batch in self._validation]

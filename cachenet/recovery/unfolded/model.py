@@ -22,6 +22,10 @@ from cachenet.text import check_file
 FORMAT = 1
 # A checkpoint holds the weights, their best values so far and Adam's two moments.
 _MAX_ARCHIVE_BYTES = 5 * MAX_BYTES
+_DAMAGE = (
+    *(ValueError, LookupError, TypeError),
+    *(OSError, EOFError, RuntimeError, zipfile.error, zlib.error),
+)
 
 
 class Purpose(BaseModel, frozen=True):
@@ -110,7 +114,8 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
     check_file(path, _MAX_ARCHIVE_BYTES)
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MAX_ARCHIVE_BYTES:
+            size = sum(member.file_size for member in archive.infolist())
+            if size > _MAX_ARCHIVE_BYTES or archive.testzip():
                 raise ValueError
         with np.load(path, allow_pickle=False) as members:
             record = json.loads(members["record"].item())
@@ -125,7 +130,7 @@ def read_archive(path: Path, kind: str) -> Iterator[tuple[dict[str, Any], dict[s
         yield record, arrays
     except InputError:
         raise
-    except (ValueError, LookupError, TypeError, OSError, EOFError, zipfile.error, zlib.error):
+    except _DAMAGE:
         raise InputError(
             f"{path} is damaged, or is no {kind} file: `cachenet train` makes one"
         ) from None
