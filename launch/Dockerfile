@@ -14,11 +14,15 @@ print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], se
     && python3 -m pip install --quiet --no-cache-dir --no-compile --only-binary :all: \
         --disable-pip-version-check --root-user-action ignore \
         --target /cachenet/lib --requirement requirements.txt \
-    && find /cachenet/lib/pandas /cachenet/lib/scipy -name tests -prune -exec rm -r {} + \
-    && python3 -m compileall -qq /cachenet/lib
+    && find /cachenet/lib/pandas /cachenet/lib/scipy -name tests -prune -exec rm -r {} +
 
 ARG PACKAGE=cachenet
 COPY ${PACKAGE} /cachenet/lib/cachenet
-RUN chmod -R a+rX /cachenet/lib/cachenet && python3 -m compileall -qq /cachenet/lib/cachenet
+# A short run proves the image, and leaves the byte code of only those modules that a run uses.
+RUN chmod -R a+rX /cachenet/lib/cachenet \
+    && python3 -c "import pandas" \
+    && python3 -m cachenet run --windows 1 --max-rounds 1 --set encryption=curve \
+        --out /tmp/trial > /dev/null \
+    && rm -r /tmp/trial
 
 ENTRYPOINT ["python3", "-P", "-m", "cachenet"]

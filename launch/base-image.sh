@@ -44,7 +44,7 @@ cp "$certificates" "$work/pip-certificates.pem"
 echo "cert = /etc/pip-certificates.pem" >>"$work/pip.conf"
 
 # shellcheck disable=SC2016
-mmdebstrap --variant=essential --include=python3,python3-pip --format=tar \
+mmdebstrap --variant=essential --include=libstdc++6,python3,python3-pip --format=tar \
     --aptopt="$work/apt.conf" --dpkgopt=force-unsafe-io \
     --dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-include=/usr/share/doc/*/copyright' \
     --dpkgopt='path-exclude=/usr/share/locale/*' --dpkgopt='path-exclude=/usr/share/man/*' \
