@@ -97,7 +97,7 @@ def fill_gaps(anomalies: Floats, precision: Floats) -> tuple[Floats, Floats]:
     for steps in alike.values():
         gaps = np.flatnonzero(missing[steps[0]])
         covariance = np.linalg.inv(precision[np.ix_(gaps, gaps)])
-        filled[np.ix_(steps, gaps)] = -filled[steps] @ precision[gaps].T @ covariance
+        filled[np.ix_(np.array(steps), gaps)] = -filled[steps] @ precision[gaps].T @ covariance
         doubt[np.ix_(gaps, gaps)] += len(steps) / len(anomalies) * covariance
     return filled, doubt
 

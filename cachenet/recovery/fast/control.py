@@ -1,4 +1,4 @@
-"""What passes between the caches and the controller, and what a window costs on the wire.
+"""What passes between the caches and the controller.
 
 | message | payload                                                                      |
 | opening | uint32 count of samples; doubles: their mean (if centred) and sum of squares |
@@ -11,17 +11,16 @@ Where readings are not centred, the mean and the offset are left out.
 
 import math
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cachenet.arrays import Floats
-from cachenet.field.graph import Graph
 from cachenet.protocol import MalformedError
-from cachenet.protocol.sizes import data_size
-from cachenet.recovery.fast.quantiser import MAGNITUDES, magnitude_code, payload_size
-from cachenet.recovery.interface import DivergedError, Problem
+from cachenet.recovery.fast.quantiser import MAGNITUDES, magnitude_code
+from cachenet.recovery.interface import DivergedError
 from cachenet.recovery.scaling import Moments, Scaling, moments
 
 STOP = b""
+CHECK = struct.Struct("3B")
 
 
 class Terms(NamedTuple):
@@ -58,7 +57,7 @@ class Opening:
         wait, samples, *offset, scale = _unpack(self.reply, payload)
         if not wait or scale <= 0:
             raise MalformedError("its rounds or its scale are not positive")
-        return Terms(int(wait), int(samples), Scaling(sum(offset), scale))
+        return Terms(wait, samples, Scaling(sum(offset), scale))
 
 
 class Progress(NamedTuple):
@@ -73,9 +72,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def unpack(cls, payload: bytes) -> "Progress":
-        if len(payload) != len(cls._fields):
-            raise MalformedError(f"it has {len(payload)} bytes of payload, not {len(cls._fields)}")
-        return cls(*(MAGNITUDES[code] ** 2 for code in payload))
+        return cls(*(MAGNITUDES[code] ** 2 for code in _unpack(CHECK, payload)))
 
 
 def rounds_to_wait(verdict: bytes) -> int:
@@ -85,33 +82,7 @@ def rounds_to_wait(verdict: bytes) -> int:
     return int.from_bytes(verdict)
 
 
-class Costs(NamedTuple):
-    """Overhead bytes over all caches, at most."""
-
-    opening: int
-    round: int
-    check: int
-
-    @classmethod
-    def of(cls, problem: Problem, graph: Graph, bits: int) -> "Costs":
-        def wire(*payloads: int) -> int:
-            return sum(data_size(payload, problem.encrypted) for payload in payloads)
-
-        opening, caches = Opening(problem.standardise), len(graph.caches)
-        anchors = (problem.anchor_plan.entries(*edge, 0, problem.window) for edge in graph.edges)
-        return cls(
-            opening=caches * wire(opening.report.size, opening.reply.size),
-            round=2 * wire(*(payload_size(len(entries), bits) for entries in anchors)),
-            check=caches * wire(len(Progress._fields), 1),
-        )
-
-    @property
-    def least(self) -> int:
-        """The cost of a window of one round."""
-        return sum(self)
-
-
-def _unpack(layout: struct.Struct, payload: bytes) -> tuple[float, ...]:
+def _unpack(layout: struct.Struct, payload: bytes) -> tuple[Any, ...]:
     if len(payload) != layout.size:
         raise MalformedError(f"it has {len(payload)} bytes of payload, not {layout.size}")
     numbers = layout.unpack(payload)

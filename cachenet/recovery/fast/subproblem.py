@@ -96,6 +96,7 @@ class GaussianSubproblem(Subproblem):
     """
 
     MAX_ATOMS = 256
+    MAX_ATOM_VALUES = 2_000_000
     MAX_STEPS = 40
     REDUCTION = 1e-3
     """A round's steps end once the squared residual has shrunk by this factor."""
@@ -107,11 +108,13 @@ class GaussianSubproblem(Subproblem):
         self._seen = np.concatenate([samples.entries, self._pulled])
         self._variances = 1 / prior.weights
         order = np.argsort(prior.weights, kind="stable")
-        strong, weak = np.split(order, [min(self._size // 4, self.MAX_ATOMS)])
+        room = self.MAX_ATOM_VALUES // max(len(self._seen), 1)
+        strong, weak = np.split(order, [min(self._size // 4, self.MAX_ATOMS, room)])
         self._atoms = self._basis_block(self._seen, strong) * np.sqrt(self._variances[strong])
         self._weak_variance = float(self._variances[weak].sum()) / self._size
         self._a = np.zeros(len(self._seen))
         self._field = np.zeros(self._size)
+        """K[:, seen] a."""
         self._inverted_at = 0.0
 
     def start(self) -> Iterator[Busy]:
@@ -122,6 +125,7 @@ class GaussianSubproblem(Subproblem):
     def pull(self, target: Floats, beta: float) -> Iterator[Busy]:
         counts, y = self._edge_counts[self._pulled], self._samples.values
         noise = np.concatenate([np.zeros(len(y)), 1 / (beta * counts)])
+        # A preconditioner for half this β is still a good one.
         if beta > 2 * self._inverted_at:
             self._inverted_at = beta
             yield from self._invert(noise)

@@ -6,17 +6,18 @@ in a few bits each. The controller hears from the caches only at checks, and nam
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from cachenet.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.field.graph import Graph
 from cachenet.field.plans import Samples
+from cachenet.recovery.fast.budget import Allowance, Costs
 from cachenet.recovery.fast.consensus import Consensus
-from cachenet.recovery.fast.control import STOP, Costs, Opening, Progress, Terms, rounds_to_wait
+from cachenet.recovery.fast.control import STOP, Opening, Progress, Terms, rounds_to_wait
 from cachenet.recovery.fast.subproblem import GaussianSubproblem, SparseSubproblem, Subproblem
+from cachenet.recovery.fast.tuning import detail, rounds_needed, tuning_for
 from cachenet.recovery.interface import (
     Consult,
     Estimate,
@@ -30,49 +31,14 @@ from cachenet.recovery.interface import (
     Steering,
     Task,
 )
-from cachenet.recovery.prior import Prior
 from cachenet.recovery.scaling import pooled_scaling
 
 if TYPE_CHECKING:
     from cachenet.scenario import Scenario
 
 DEFAULT_BITS = 2
-LONGEST_WAIT = 50
-
-
-class Tuning(NamedTuple):
-    """Constants for readings of unit mean square."""
-
-    first_beta: float
-    beta_growth: float
-    last_beta: float
-    relaxation: float
-    first_check: int
-    detail_share: float
-    """The default tolerance is this times the detail, but between the next two."""
-    tightest: float
-    loosest: float
-
-    @staticmethod
-    def of(prior: Prior, samples: int) -> "Tuning":
-        if prior.quadratic:
-            return GAUSSIAN
-        # β has to stand up to the weights of the coefficients that the samples can determine.
-        weight = float(np.sort(prior.weights)[min(samples, len(prior.weights) - 1)])
-        first, growth, last, *_ = SPARSE
-        return SPARSE._replace(
-            first_beta=first * weight, beta_growth=growth * weight, last_beta=last * weight
-        )
-
-    def beta(self, round_: int) -> float:
-        return min(self.first_beta + self.beta_growth * (round_ - 1), self.last_beta)
-
-    def tolerance(self, detail: float) -> float:
-        return min(max(self.detail_share * detail, self.tightest), self.loosest)
-
-
-SPARSE = Tuning(1.2, 0.04, 4.0, 1.7, 8, 2.2, 0.02, 0.07)
-GAUSSIAN = Tuning(1.5, 1.2, 30.0, 1.3, 5, 0.7, 0.004, 0.05)
+# A user's tolerance may be met in any round.
+EARLY_CHECK = 2
 
 
 @dataclass(frozen=True)
@@ -99,13 +65,13 @@ class CosrFast(Method):
     def solve(self, problem: Problem, task: Task) -> Solving:
         prior, opening = problem.prior, Opening(problem.standardise)
         terms: Terms = yield Consult(opening.pack_moments(task.samples.values), opening.terms)
-        tuning = Tuning.of(prior, terms.samples)
+        tuning = tuning_for(prior, terms.samples)
         samples = Samples(task.samples.entries, terms.scaling.remove(task.samples.values))
         edges = Consensus(problem, task, self.bits)
         local: Subproblem = (
             GaussianSubproblem(prior, samples, edges.entries)
             if prior.quadratic
-            else SparseSubproblem(prior, samples, edges.entries, tuning.first_beta)
+            else SparseSubproblem(prior, samples, edges.entries, tuning.beta(1))
         )
         yield from local.start()
         yield from edges.introduce(local.x)
@@ -114,11 +80,11 @@ class CosrFast(Method):
             yield from local.pull(edges.target, tuning.beta(round_))
             if round_ == check:
                 gap, change = edges.residuals(local.x)
-                detail = _detail(prior, local.x, terms.samples)
-                report = Progress(gap + local.unsettled, change, detail).pack()
-                check += yield Consult(report, rounds_to_wait)
-                if round_ == check:
+                own = Progress(gap + local.unsettled, change, detail(prior, local.x, terms.samples))
+                wait = yield Consult(own.pack(), rounds_to_wait)
+                if not wait:
                     return Estimate(terms.scaling.restore(local.x))
+                check += wait
             round_ += 1
             rescale = tuning.beta(round_ - 1) / tuning.beta(round_)
             yield from edges.exchange(local.x, tuning.relaxation, rescale)
@@ -127,59 +93,25 @@ class CosrFast(Method):
         opening = Opening(problem.standardise)
         moments = (yield Gather(opening.moments)).values()
         samples = sum(count for count, _, _ in moments)
-        tuning = Tuning.of(problem.prior, samples)
+        tuning = tuning_for(problem.prior, samples)
         allowance = self._allowance(problem, graph)
-        round_ = allowance.grant(2 if self.tolerance else tuning.first_check)
+        round_ = allowance.grant(EARLY_CHECK if self.tolerance else tuning.first_check)
         terms = Terms(round_, samples, pooled_scaling(moments, deviation=1.0))
         yield Reply(opening.pack_terms(terms), round=0)
         while True:
             reports = yield Gather(Progress.unpack)
-            primal, dual, detail = np.mean(list(reports.values()), axis=0).tolist()
-            residuals = Residuals(primal, dual, tuning.beta(round_))
-            excess = math.sqrt(primal + dual) / (self.tolerance or tuning.tolerance(detail**0.5))
-            wait = allowance.grant(_rounds_needed(round_, excess)) if excess > 1 else 0
+            mean = Progress(*np.mean(list(reports.values()), axis=0).tolist())
+            tolerance = self.tolerance or tuning.tolerance(mean.detail)
+            excess = math.sqrt(mean.primal + mean.dual) / tolerance
+            wait = allowance.grant(rounds_needed(round_, excess)) if excess > 1 else 0
+            residuals = Residuals(mean.primal, mean.dual, tuning.beta(round_))
             yield Reply(bytes([wait]) if wait else STOP, round_, residuals)
             if not wait:
                 return Status.ROUND_LIMIT if excess > 1 else Status.CONVERGED
             round_ += wait
 
-    def _allowance(self, problem: Problem, graph: Graph) -> "_Allowance":
-        if self.byte_budget is None:
-            return _Allowance(self.max_rounds, 0, Costs(0, 0, 0))
+    def _allowance(self, problem: Problem, graph: Graph) -> Allowance:
         costs = Costs.of(problem, graph, self.bits)
-        share = self.byte_budget * costs.least // self.least_cost
-        return _Allowance(self.max_rounds, share - costs.opening, costs)
-
-
-@dataclass
-class _Allowance:
-    """The rounds and bytes that a window has left."""
-
-    rounds: int
-    bytes: int
-    costs: Costs
-
-    def grant(self, wanted: int) -> int:
-        """Take up to `wanted` rounds, and the check that ends them."""
-        self.bytes -= self.costs.check
-        if self.bytes < self.costs.round:
-            return 0
-        affordable = self.bytes // self.costs.round if self.costs.round else wanted
-        granted = min(wanted, self.rounds, affordable)
-        self.rounds -= granted
-        self.bytes -= granted * self.costs.round
-        return granted
-
-
-def _rounds_needed(round_: int, excess: float) -> int:
-    """Residuals fall about as 1 / round². A guess of more than as many again is not trusted."""
-    return math.ceil(min(round_ * (math.sqrt(excess) - 1), round_, LONGEST_WAIT)) or 1
-
-
-def _detail(prior: Prior, x: Floats, samples: int) -> float:
-    """The mean square of x outside its samples / 3 largest coefficients.
-
-    That many are about what the samples determine, so the rest tells the size of the error.
-    """
-    squares = np.sort(prior.basis.analyse(x) ** 2)
-    return float(squares[: len(x) - min(samples // 3, len(x))].sum()) / len(x)
+        if self.byte_budget is None:
+            return Allowance(costs, self.max_rounds, math.inf)
+        return Allowance(costs, self.max_rounds, self.byte_budget * costs.least // self.least_cost)

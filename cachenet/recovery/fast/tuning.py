@@ -1,0 +1,76 @@
+"""The constants of `cosr-fast`, for readings of unit mean square, and its stopping rule."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cachenet.arrays import Floats
+from cachenet.recovery.prior import Prior
+
+LONGEST_WAIT = 50
+
+
+class Tuning(NamedTuple):
+    first_beta: float
+    beta_growth: float
+    """Per round: a weak pull moves a rough estimate fastest, and a strong one finishes it."""
+    last_beta: float
+    relaxation: float
+    first_check: int
+    """About the earliest round in which the default tolerance is met."""
+    detail_share: float
+    tightest: float
+    loosest: float
+    weight: float = 1.0
+    """The unit of β."""
+
+    def beta(self, round_: int) -> float:
+        return self.weight * min(self.first_beta + self.beta_growth * (round_ - 1), self.last_beta)
+
+    def tolerance(self, detail: float) -> float:
+        """The default: agreeing far more closely than the field is known would buy nothing."""
+        return min(max(self.detail_share * math.sqrt(detail), self.tightest), self.loosest)
+
+
+_SPARSE = Tuning(
+    first_beta=1.2,
+    beta_growth=0.04,
+    last_beta=4.0,
+    relaxation=1.7,
+    first_check=12,
+    detail_share=1.5,
+    tightest=0.015,
+    loosest=0.038,
+)
+_GAUSSIAN = Tuning(
+    first_beta=1.5,
+    beta_growth=1.2,
+    last_beta=30.0,
+    relaxation=1.55,
+    first_check=8,
+    detail_share=0.5,
+    tightest=0.004,
+    loosest=0.04,
+)
+
+
+def tuning_for(prior: Prior, samples: int) -> Tuning:
+    if prior.quadratic:
+        return _GAUSSIAN
+    # β has to stand up to the weights of as many coefficients as there are samples.
+    return _SPARSE._replace(weight=float(np.sort(prior.weights)[: samples + 1][-1]))
+
+
+def detail(prior: Prior, x: Floats, samples: int) -> float:
+    """The mean square of x outside its samples / 3 largest coefficients.
+
+    About that many are well determined, so the rest goes with the size of the error.
+    """
+    squares = np.sort(prior.basis.analyse(x) ** 2)[::-1]
+    return float(squares[samples // 3 :].sum()) / len(x)
+
+
+def rounds_needed(round_: int, excess: float) -> int:
+    """To shrink the residuals by `excess`, as they fall with 1 / round²; at most as many again."""
+    return max(math.ceil(min(round_ * (math.sqrt(excess) - 1), round_, LONGEST_WAIT)), 1)
