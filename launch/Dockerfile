@@ -2,10 +2,13 @@
 ARG BASE_IMAGE=python:3.12-slim
 FROM ${BASE_IMAGE}
 ENV PYTHONPATH=/cachenet/lib PYTHONUNBUFFERED=1 MPLCONFIGDIR=/tmp/matplotlib
+ENTRYPOINT ["python3", "-P", "-m", "cachenet"]
+
+# An installed cachenet has no checkout around it, and sets these two.
+ARG PROJECT=pyproject.toml
+ARG PACKAGE=cachenet
 
 # The libraries come first, so that a change to the code does not fetch them again.
-# An installed cachenet has no checkout around it, and sets PROJECT and PACKAGE.
-ARG PROJECT=pyproject.toml
 COPY ${PROJECT} /tmp/pyproject.toml
 RUN cd /tmp \
     && python3 -c "import tomllib; \
@@ -16,7 +19,6 @@ print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], se
         --target /cachenet/lib --requirement requirements.txt \
     && find /cachenet/lib/pandas /cachenet/lib/scipy -name tests -prune -exec rm -r {} +
 
-ARG PACKAGE=cachenet
 COPY ${PACKAGE} /cachenet/lib/cachenet
 # A short run proves the image, and leaves the byte code of only those modules that a run uses.
 RUN chmod -R a+rX /cachenet/lib/cachenet \
@@ -24,5 +26,3 @@ RUN chmod -R a+rX /cachenet/lib/cachenet \
     && python3 -m cachenet run --windows 1 --max-rounds 1 --set encryption=curve \
         --out /tmp/trial > /dev/null \
     && rm -r /tmp/trial
-
-ENTRYPOINT ["python3", "-P", "-m", "cachenet"]

@@ -1,0 +1,59 @@
+"""What the tests of Compose and of the LAN launch share."""
+
+import contextlib
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+from tests.helpers import cachenet, estimates_of, summary_of
+
+ROOT = Path(__file__).parents[2]
+
+
+def shell(*command, status=0, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done.stdout
+
+
+def require(*tools):
+    missing = [tool for tool in tools if not shutil.which(tool)]
+    assert not missing, f"these tests need {', '.join(missing)}: see docs/deployment.md"
+
+
+def wait_until(holds, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not holds():
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.05)
+
+
+@contextlib.contextmanager
+def past_first_window(command, log, **options):
+    """Start a run, with its output in the file `log`, and give it once a window is done."""
+    with log.open("w") as file:
+        run = subprocess.Popen(list(map(str, command)), stdout=file, stderr=file, **options)
+    try:
+        wait_until(lambda: "window 1/" in log.read_text() or run.poll() is not None, 180)
+        assert run.poll() is None, log.read_text()
+        yield run
+    finally:
+        run.kill()
+        run.wait()
+
+
+def assert_same_as_local(folder, *options, exact_bytes=True):
+    """Compare with a run of the same options in one process on this machine."""
+    local = folder.with_name(f"{folder.name}-local")
+    inline = ["--backend", "inline", "--set", "encryption=curve", "--save-arrays"]
+    cachenet("run", *options, *inline, "--out", local)
+    np.testing.assert_allclose(estimates_of(folder), estimates_of(local), rtol=0, atol=1e-9)
+    summary, expected = summary_of(folder), summary_of(local)
+    for name in ("status", "rounds", "encryption"):
+        assert summary[name] == expected[name]
+    if exact_bytes:
+        assert summary["bytes"]["overhead"] == expected["bytes"]["overhead"]
+    shutil.rmtree(local)
