@@ -64,7 +64,7 @@ def _serve(volume: int) -> None:
     deadline = time.monotonic() + _SECONDS_TO_LOCK
     while not _is_locked(volume):
         if time.monotonic() > deadline:
-            sys.exit(1)
+            sys.exit("the coordinator is not running: see its log")
         time.sleep(0.05)
     _become_owner_of(_KEYS)
     threading.Thread(target=_end_after_coordinator, args=[volume], daemon=True).start()
