@@ -6,6 +6,8 @@ BIN := .venv/bin
 # uv installs in seconds. pip is the fallback, since only it reads a pip.conf.
 install = $(BIN)/uv pip install --quiet --python $(BIN)/python $(2) --editable '$(1)' \
 	|| $(BIN)/pip install --quiet --editable '$(1)'
+# Every cache is a new Python process, and without bytecode it starts several times slower.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-system lint bench base-image venv dev
 
@@ -40,6 +42,7 @@ $(BIN)/python:
 	@echo "Installing cachenet into .venv" >&2
 	@$(BIN)/pip install --quiet --disable-pip-version-check uv
 	@$(call install,.,--compile-bytecode)
+	@$(BIN)/python -m compileall -q cachenet
 	@touch $@
 
 .venv/has-dev: .venv/has-package

@@ -118,8 +118,10 @@ class Scenario(ReadOptions):
     max_rho_changes: Whole = setting(10, "cosr-aa: most changes of ρ in a window.")
 
     # Other methods
-    tolerance: Positive | None = setting(None, "cosr-fast: bound on the relative residuals.")
-    bits: Count | None = setting(None, "cosr-fast: bits per anchor value.", le=16)
+    tolerance: Positive | None = setting(
+        None, "cosr-fast: bound on the relative residuals. Default: chosen per window."
+    )
+    bits: Count | None = setting(None, "cosr-fast: bits per anchor value. Default: 2.", le=16)
     byte_budget: Count | None = setting(None, "cosr-fast: most overhead bytes in a window.")
     model: str | None = setting(None, "deep: a model file. Default: a shipped model that fits.")
 

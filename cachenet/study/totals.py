@@ -6,6 +6,7 @@ from typing import Any
 from cachenet import __version__
 from cachenet.protocol.ledger import Ledger
 from cachenet.recovery.interface import Status, worst
+from cachenet.scenario import Scenario
 from cachenet.study.experiment import Experiment
 from cachenet.study.scores import Errors, FieldErrors
 from cachenet.study.windows import Window
@@ -63,14 +64,16 @@ class Totals:
             "bytes": self.ledger.totals(),
             "readings": {"sent": self.readings_sent, "stored_per_cache": self.readings_stored},
             "seconds": {"total": self.total_seconds, "solve": self.solve_seconds},
-            "warnings": [*experiment.dataset.warnings, *self.warnings(scenario.max_rounds)],
+            "warnings": [*experiment.dataset.warnings, *self.warnings(scenario)],
         }
 
-    def warnings(self, max_rounds: int) -> list[str]:
+    def warnings(self, scenario: Scenario) -> list[str]:
+        limit = f"(max_rounds = {scenario.max_rounds}) before converging: raise --max-rounds"
+        if scenario.byte_budget and scenario.method == "cosr-fast":
+            limit = f"that byte_budget = {scenario.byte_budget} allows: more buys a closer estimate"
         counts = {**self.statuses, "empty": self.empty_windows}
         causes = {
-            "round_limit": "hit the round limit before converging "
-            f"(max_rounds = {max_rounds}): raise --max-rounds",
+            "round_limit": f"hit the round limit {limit}",
             "degraded": "were solved with a cache or link missing",
             "diverged": "diverged: try --set standardise=true, or a lower max_rho_changes",
             "empty": "held no reading, so their steps are left empty: try a longer --window",
