@@ -2,9 +2,10 @@
 
 import re
 import zoneinfo
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from itertools import count, repeat
+from itertools import count, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -53,7 +54,7 @@ class Clock:
     """Gives each time a code as it is met. What the codes mean depends on all of them."""
 
     def __init__(self) -> None:
-        self._codes: dict[str, int] = {}
+        self._codes: defaultdict[str, int] = defaultdict()
         self._stamps: list[Stamps] = []
         self._count = 0
         self._remembers_all = True
@@ -61,25 +62,26 @@ class Clock:
 
     def codes(self, cells: list[str]) -> Codes:
         if len(self._codes) > MAX_STEPS:
-            self._codes, self._remembers_all = {}, False
-        codes = np.fromiter(map(self._codes.get, cells, repeat(-2)), np.int32, len(cells))
-        if (unseen := np.flatnonzero(codes == -2)).size:
-            new = [cells[index] for index in unseen.tolist()]
-            learnt = self._learn(list(dict.fromkeys(new)))
-            codes[unseen] = list(map(learnt.__getitem__, new))
-        return codes
+            self._codes.clear()
+            self._remembers_all = False
+        before = len(self._codes)
+        self._codes.default_factory = count(self._count).__next__
+        codes = np.fromiter(map(self._codes.__getitem__, cells), np.int32, len(cells))
+        new = list(islice(reversed(self._codes), len(self._codes) - before))[::-1]
+        return codes if not new or self._learn(new) else self.codes(cells)
 
-    def _learn(self, labels: list[str]) -> dict[str, int]:
+    def _learn(self, labels: list[str]) -> bool:
+        """Whether all the `labels` are times, and so keep the codes that they were given."""
         stamps = parse_stamps(labels)
         valid = stamps["kind"] != Kind.NONE
-        codes = np.where(valid, self._count + np.cumsum(valid) - 1, NOT_A_TIME)
         for kind, first in zip(*np.unique(stamps["kind"], return_index=True), strict=True):
             self._examples.setdefault(int(kind), labels[first].strip())
+        if not valid.all():
+            codes = np.where(valid, self._count + np.cumsum(valid) - 1, NOT_A_TIME)
+            self._codes.update(zip(labels, codes.tolist(), strict=True))
         self._stamps.append(stamps[valid])
         self._count += int(valid.sum())
-        learnt = dict(zip(labels, codes.tolist(), strict=True))
-        self._codes.update(learnt)
-        return learnt
+        return bool(valid.all())
 
     def timeline(self, name: str, column: str, options: ReadOptions) -> Timeline:
         """`name` is the source's and `column` the times'. Ends the clock's use."""
@@ -198,4 +200,5 @@ def _packed_dates(numbers: Floats) -> Indices | None:
     days, valid = day_numbers(np.column_stack([full // 10**10, month, day]))
     if not (valid & (hour <= 24) & (minute < 60) & (second < 60)).all():
         return None
-    return days * DAY + hour * HOUR + minute * MINUTE + second * SECOND
+    local: Indices = days * DAY + hour * HOUR + minute * MINUTE + second * SECOND
+    return local

@@ -57,8 +57,9 @@ def project(latitudes: Floats, longitudes: Floats) -> Floats:
     across, up = points @ east, points @ north
     distance = EARTH_RADIUS_KM * np.arctan2(np.hypot(across, up), points @ centre)
     bearing = np.arctan2(across, up)
+    plane: Floats = np.column_stack([np.sin(bearing), np.cos(bearing)]) * distance[:, None]
     # To the millimetre, so that rounding errors cannot part sensors that are in line.
-    return np.round(np.column_stack([np.sin(bearing), np.cos(bearing)]) * distance[:, None], 6)
+    return plane.round(6)
 
 
 def _unit_vectors(lat: Floats, lon: Floats) -> Floats:

@@ -3,20 +3,24 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
+
+import numpy as np
 
 from cachenet.errors import InputError
 from cachenet.field.files.header import Header, find_header
 from cachenet.field.files.limits import MAX_LINE_LENGTH, MAX_TEXT_BYTES, check_count
-from cachenet.field.files.table import SAMPLE_ROWS, Row, Table, TextTable, WrongTableError
+from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, TextBlock, WrongTableError
 from cachenet.text import check_file, detect_encoding
 
 _CHARACTERS_AT_ONCE = 1 << 18
-_SPACE_IN_A_TIME = re.compile(r" +(?=\d\d?:\d\d|[AP]M\b)")
+_ROW_END = "\x1a"
+"""Never part of the text, from which it is removed."""
+_SPACE_IN_A_TIME = re.compile(r" (?=\d\d?:\d\d|[AP]M\b)")
 
 
 @dataclass(frozen=True)
@@ -43,15 +47,14 @@ def open_text(path: Path, code_page: str | None, known: Collection[str]) -> Tabl
     encoding = detect_encoding(path, code_page)
     dialect, header = _sniff(path, _head(path, encoding.name), known)
     guessed = " (guessed; --encoding sets it)" if encoding.guessed else ""
-    return TextTable(
+    return Table(
         name=str(path),
         form=f"{encoding.name}{guessed}, {dialect.name}-separated",
         header=header.names,
         sample=header.sample,
         separator=dialect.separator,
         stem=path.stem,
-        read_rows=partial(_rows, path, encoding.name, dialect, len(header.names)),
-        header_row=header.row,
+        blocks=partial(_blocks, path, encoding.name, dialect, header),
     )
 
 
@@ -74,7 +77,7 @@ def _sniff(path: Path, head: str, known: Collection[str]) -> tuple[_Dialect, Hea
         if dialect.separator not in head:
             continue
         try:
-            header = find_header(list(_split(_lines(head, dialect), dialect)), known)
+            header = find_header(_rows(io.StringIO(_tidy(head, dialect)), dialect), known)
         except csv.Error:
             raise _quote_error(path, "near the top") from None
         # Tabs may merely pad another separator.
@@ -110,38 +113,66 @@ def _pieces(path: Path, encoding: str) -> Iterator[str]:
         raise InputError(f"{path}: cannot be read ({error.strerror})") from None
 
 
-def _lines(text: str, dialect: _Dialect) -> Iterable[str]:
+def _tidy(text: str, dialect: _Dialect) -> str:
+    """Columns that are aligned by spaces get exactly one between them."""
     if dialect.separator != " ":
-        return io.StringIO(text)
-    text = text.replace("\t", " ")
-    if dialect.whole_times:
-        text = _SPACE_IN_A_TIME.sub("\xa0", text)
-    return (line.strip(" \n").removeprefix("# ") + "\n" for line in io.StringIO(text))
+        return text
+    text = "\n" + text.replace("\t", " ")
+    while "  " in text:
+        text = text.replace("  ", " ")
+    text = text.replace(" \n", "\n").replace("\n ", "\n")[1:]
+    return _SPACE_IN_A_TIME.sub("\xa0", text) if dialect.whole_times else text
 
 
-def _split(lines: Iterable[str], dialect: _Dialect) -> Iterator[Row]:
+def _rows(lines: Iterator[str], dialect: _Dialect) -> Iterator[Row]:
     return csv.reader(lines, delimiter=dialect.separator, skipinitialspace=True)
 
 
-def _rows(path: Path, encoding: str, dialect: _Dialect, width: int) -> Iterator[Row]:
-    return chain.from_iterable(_row_runs(path, encoding, dialect, width))
-
-
-def _row_runs(path: Path, encoding: str, dialect: _Dialect, width: int) -> Iterator[list[Row]]:
-    pieces, done = _pieces(path, encoding), 0
+def _blocks(path: Path, encoding: str, dialect: _Dialect, header: Header) -> Iterator[Block]:
+    pieces = (_tidy(piece, dialect) for piece in _pieces(path, encoding))
+    width, done = len(header.names), 0
     for piece in pieces:
-        if piece.count('"') % 2:
+        if '"' in piece and piece.count('"') % 2:
             piece += next(pieces, "")  # A quoted cell may go on in the next line.
         try:
-            rows = list(_split(_lines(piece, dialect), dialect))
+            if done < header.row:
+                lines = io.StringIO(piece)
+                done += len(list(islice(_rows(lines, dialect), header.row - done)))
+                piece = lines.read()
+            if not piece:
+                continue
+            block = _even_block(piece, dialect, done + 1, width)
+            block = block or _uneven_block(path, piece, dialect, done + 1, width)
         except csv.Error:
-            raise _quote_error(path, f"after row {done}" if done else "near the top") from None
-        if len(rows) != piece.count("\n"):
-            for number, row in enumerate(rows, done + 1):
-                if any(_swallowed_rows(cell, dialect, width) for cell in row):
-                    raise _quote_error(path, f"in row {number}")
-        done += len(rows)
-        yield rows
+            raise _quote_error(path, f"after row {done}") from None
+        done += len(block.rows)
+        yield block
+
+
+def _even_block(piece: str, dialect: _Dialect, first: int, width: int) -> Block | None:
+    """Split in one go, with a cell that marks each row's end. None unless the marks line up."""
+    line = piece.replace("\n", dialect.separator + _ROW_END + dialect.separator)
+    count = (len(line) - len(piece)) // 2
+    try:
+        cells = next(_rows(iter([line]), dialect)) if '"' in line else line.split(dialect.separator)
+    except csv.Error:
+        return None
+    cells.pop()
+    stride, rest = divmod(len(cells), count)
+    if rest or stride <= width or cells[stride - 1 :: stride].count(_ROW_END) != count:
+        return None
+    if any("".join(cells[extra::stride]).strip() for extra in range(width, stride - 1)):
+        return None
+    return TextBlock(np.arange(first, first + count), cells, width, stride)
+
+
+def _uneven_block(path: Path, piece: str, dialect: _Dialect, first: int, width: int) -> Block:
+    rows = list(_rows(io.StringIO(piece), dialect))
+    if len(rows) != piece.count("\n"):
+        for number, row in enumerate(rows, first):
+            if any(_swallowed_rows(cell, dialect, width) for cell in row):
+                raise _quote_error(path, f"in row {number}")
+    return TextBlock.of_rows(rows, first, width, may_be_short=False)
 
 
 def _swallowed_rows(cell: str, dialect: _Dialect, width: int) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,17 +12,6 @@ from cachenet.arrays import Floats, Indices
 from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, WrongTableError
 
 _CELLS_AT_ONCE = 1_000_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class FrameTable(Table):
-    frame: pd.DataFrame
-
-    def blocks(self) -> Iterator[Block]:
-        length = max(_CELLS_AT_ONCE // len(self.header), 1)
-        for first in range(0, len(self.frame), length):
-            part = self.frame.iloc[first : first + length]
-            yield FrameBlock(np.arange(first, first + len(part)), part)
 
 
 @dataclass(frozen=True)
@@ -58,11 +48,19 @@ def open_frame(source: "pd.DataFrame | pd.Series[Any]", name: str) -> Table:
     header = ["_".join(map(_shown, parts)).strip() for parts in zip(*telling, strict=True)]
     if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
         header = [*map(_shown, frame.index.names), *header]
-        index = frame.index.to_frame(index=False, allow_duplicates=True)
-        frame = pd.concat([index, frame.reset_index(drop=True)], axis=1, ignore_index=True)
+        index = [pd.Series(frame.index.get_level_values(at)) for at in range(frame.index.nlevels)]
+        frame = pd.concat([*index, frame.reset_index(drop=True)], axis=1, ignore_index=True)
     top = frame.iloc[: SAMPLE_ROWS if len(header) < 100 else 20].to_numpy(object)
     sample = [[_shown(value) for value in row] for row in top]
-    return FrameTable(name=name, form="DataFrame", header=header, sample=sample, frame=frame)
+    blocks = partial(_blocks, frame)
+    return Table(name=name, form="DataFrame", header=header, sample=sample, blocks=blocks)
+
+
+def _blocks(frame: pd.DataFrame) -> Iterator[Block]:
+    length = max(_CELLS_AT_ONCE // frame.shape[1], 1)
+    for first in range(0, len(frame), length):
+        part = frame.iloc[first : first + length]
+        yield FrameBlock(np.arange(first, first + len(part)), part)
 
 
 def _shown(value: Any) -> str:

@@ -1,14 +1,16 @@
 """Finding the header among the first rows of a file: below titles, above units."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from statistics import median_high
 
 from cachenet.field.files.names import USUAL, loose, plain
 from cachenet.field.files.numbers import is_number
 from cachenet.field.files.stamps import is_date
-from cachenet.field.files.table import Row, fitted
+from cachenet.field.files.table import SAMPLE_ROWS, Row, fitted
 
+_ROWS_AT_A_GLANCE = 30
 _COLUMNS_LOOKED_AT = 40
 
 
@@ -22,26 +24,38 @@ class Header:
     """The share of the rows of data that are as long as the header."""
 
 
-def find_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
+def find_header(rows: Iterator[Row], known: Collection[str]) -> Header | None:
     """The row that best names the data below it. `known` holds sensor ids, in `loose` spelling."""
+    top = list(islice(rows, _ROWS_AT_A_GLANCE))
+    header = _best_header(top, known)
+    if header and header.row == 1 and header.agreement == 1 and len(header.sample) == len(top) - 1:
+        return header
+    return _best_header(top + list(islice(rows, SAMPLE_ROWS - len(top))), known)
+
+
+def _best_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
     filled = {at: row for at, row in enumerate(rows) if _length(row)}
     anchor = _anchor([row for row in filled.values() if len(row) > 1 and not is_comment(row)])
     data = [at for at, row in filled.items() if _is_data(row, anchor)]
     if not data:
         return None
     length = median_high(_length(rows[at]) for at in data[len(data) // 2 :])
-    scores = {}
+    scores, is_data = {}, set(data)
     for at, row in filled.items():
+        if at in is_data and at != data[0]:
+            continue
         if at >= data[-1] or 2 * _length(row) <= length or _length(row) < 2:
             continue
         cells = [cell.strip() for cell in row[:_COLUMNS_LOOKED_AT] if cell.strip()]
-        if at not in data or (at == data[0] and _names_columns(row, known)):
+        if at != data[0] or _names_columns(row, known):
             familiar = sum(plain(cell) in USUAL or loose(cell) in known for cell in cells)
             scores[at] = (_length(row) >= length, familiar, len(cells), -at)
     if not scores:
         return None
     best = max(scores, key=scores.__getitem__)
     names = [cell.strip() for cell in rows[best][: _length(rows[best])]]
+    # As numpy.savetxt writes it, between spaces or other separators.
+    names = names[1:] if names[0] == "#" and len(names) > length else names
     names[0] = names[0].removeprefix("# ")
     above = [rows[at] for at in data if at < best and _length(rows[at]) >= length]
     below = [rows[at] for at in data if at > best]
@@ -53,7 +67,7 @@ def find_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
 
 
 def is_comment(row: Row) -> bool:
-    return row[0].lstrip().startswith(("# ", "##", "//"))
+    return row[0] == "#" or row[0].lstrip().startswith(("# ", "##", "//"))
 
 
 def _length(row: Row) -> int:
@@ -66,7 +80,7 @@ def _length(row: Row) -> int:
 
 def _is_value(cell: str) -> bool:
     """A number, a time or an angle."""
-    return is_number(cell) or is_date(cell) or ("°" in cell and any(map(str.isdigit, cell)))
+    return is_date(cell) or is_number(cell) or ("°" in cell and any(map(str.isdigit, cell)))
 
 
 def _is_data(row: Row, anchor: int | None) -> bool:
@@ -77,7 +91,8 @@ def _is_data(row: Row, anchor: int | None) -> bool:
 
 def _anchor(rows: Sequence[Row]) -> int | None:
     """The column that tells data from words: one of dates, or else the one richest in values."""
-    last = rows[-40:]
+    usual = median_high(map(len, rows[-7:])) if rows else 0
+    last = [row for row in rows if 2 * len(row) > usual][-40:]
     width = min(max(map(len, last), default=0), _COLUMNS_LOOKED_AT)
     columns = [[row[at] for row in last if at < len(row)] for at in range(width)]
     for at, cells in enumerate(columns):

@@ -1,15 +1,16 @@
 """Which columns of a table hold the times, the sensors and the readings."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from cachenet.errors import InputError
 from cachenet.field.files import names
 from cachenet.field.files.names import loose, named, plain, quoted, sensor_id, some
 from cachenet.field.files.numbers import is_missing, is_number
-from cachenet.field.files.stamps import has_clock, has_day, is_date
+from cachenet.field.files.stamps import has_day
 from cachenet.field.files.table import Table, WrongTableError
+from cachenet.field.files.time_columns import find_time_columns
 from cachenet.scenario.reading import ReadOptions
 
 _NOT_READINGS = frozenset((*names.ANCILLARY, *names.LATITUDE, *names.LONGITUDE, "x", "y", ""))
@@ -42,11 +43,13 @@ def find_layout(table: Table, known: Collection[str], options: ReadOptions) -> L
     chosen = table.find(options.column) if options.column else None
     free = [at for at in range(len(header)) if at not in (given_id, chosen)]
     # A sensor may be called "t"; the first column is the times' even then.
-    time = _time_columns(table, [at for at in free if not (at and is_sensor[at])], options)
+    time = find_time_columns(
+        table, [at for at in free if not (at and is_sensor[at])], options.time_column
+    )
     rest = [at for at in range(len(header)) if at not in time]
     sensor = given_id
     if sensor is None:
-        sensor = _id_column(table, [at for at in rest if at != chosen], known, is_sensor)
+        sensor = _id_column(table, [at for at in rest if at != chosen], time, known)
     if sensor is None and options.id_column and not any(is_sensor):
         table.require(options.id_column, "--id-column")
     if not time:
@@ -69,54 +72,18 @@ def find_layout(table: Table, known: Collection[str], options: ReadOptions) -> L
     return _wide(table, time, sensors)
 
 
-def _most(cells: Sequence[str], test: object) -> bool:
-    assert callable(test)
-    return 2 * sum(map(test, cells[:30])) > len(cells[:30])
-
-
 def _times_across(table: Table, known: Collection[str], given_id: int | None) -> Layout | None:
     """One row per sensor, one column per time."""
     header, sensor = table.header, given_id or 0
     dates = [at for at, cell in enumerate(header) if has_day(cell)]
     if len(dates) < 2 or 2 * len(dates) < len(header) - 4 or loose(header[dates[0]]) in known:
-        id_first = plain(header[sensor]) in names.SENSOR[: names.SENSOR.index("id")]
+        id_first = plain(header[sensor]) in names.SURELY_SENSOR
         if not id_first or len(header) < 3 or not all(map(is_number, header[1:])):
             return None
         dates = list(range(1, len(header)))
     if sensor in dates:
         return None
     return Layout("one row per sensor", dates, sensor=sensor, times_across=True)
-
-
-def _time_columns(table: Table, among: list[int], options: ReadOptions) -> list[int]:
-    header = table.header
-    if options.time_column:
-        if (whole := table.find(options.time_column)) is not None:
-            return [whole]
-        return [table.require(name, "--time-column") for name in options.time_column.split(",")]
-    usual = named(header, names.TIME, among)
-    candidates = usual + [at for at in among[:40] + among[-5:] if at not in usual]
-    dates = list(dict.fromkeys(at for at in candidates if _most(table.cells(at), has_day)))
-    calendar = [named(header, words, among) for words in names.CALENDAR]
-    if dates:
-        dates = [at for at in dates if at in usual] or dates
-        full = [at for at in dates if any(map(has_clock, table.cells(at)))]
-        if len({tuple(table.cells(at)) for at in full or dates}) > 1 and dates[0] not in usual:
-            raise InputError(
-                f"{table.name}: several columns hold times ({table.listing(dates)}); "
-                "choose one with --time-column"
-            )
-        clocks = [at for at in candidates if at not in dates and _most(table.cells(at), is_date)]
-        hours = calendar[3][:1] + calendar[4][:1] if calendar[3] else []
-        return full[:1] or dates[:1] + (clocks[:1] or hours)
-    if calendar[0] and calendar[1]:
-        length = next((at for at, found in enumerate(calendar) if not found), len(calendar))
-        return [found[0] for found in calendar[:length]]
-    times = [at for at in usual if _most(table.cells(at), lambda c: is_number(c) or is_date(c))]
-    # Dates such as 20240131 may have their hours beside them.
-    if times and all(re.fullmatch(r"(19|20)\d{6}", cell) for cell in table.cells(times[-1])):
-        return [times[-1], *(times[:-1] or calendar[3])[:1]]
-    return times[:1] or usual[:1]
 
 
 def _unnamed_time(
@@ -135,41 +102,40 @@ def _unnamed_time(
 
 
 def _id_column(
-    table: Table, among: list[int], known: Collection[str], is_sensor: list[bool]
+    table: Table, among: list[int], time: list[int], known: Collection[str]
 ) -> int | None:
-    if sum(is_sensor[at] for at in among) >= 2 and not _holds_words(table, among, known):
-        return None
-    usual = [at for at in named(table.header, names.SENSOR, among) if not is_sensor[at]]
-    usual = [at for at in usual if table.cells(at)]
-    placed = [at for at in usual if _most(table.cells(at), lambda cell: loose(cell) in known)]
-    if placed or any(is_sensor[at] for at in among) or _id_in_file_name(table.stem, known):
+    """None if the ids are in the header, or in the file's name."""
+    header = table.header
+
+    def has_ids(at: int) -> bool:
+        return table.mostly(at, lambda cell: loose(cell) in known)
+
+    in_header = [at for at in among if header[at] and loose(header[at]) in known]
+    # Beside columns of sensors, one called "id" merely counts the rows.
+    words = names.SURELY_SENSOR if len(in_header) > 1 else names.SENSOR
+    usual = [at for at in named(header, words, among) if at not in in_header and table.cells(at)]
+    placed = [at for at in usual if has_ids(at)]
+    if placed or in_header or len(among) < 1 + (len(header) == len(among) + len(time)):
         return next(iter(placed), None)
-    if len(among) < 2:
-        return None
-    others = [at for at in among[:40] if table.header[at] and plain(table.header[at])]
-    others = [at for at in others if plain(table.header[at]) not in (*names.VALUE, *names.TIME)]
-    by_content = [at for at in others if _most(table.cells(at), lambda c: loose(c) in known)]
-    words = [at for at in by_content if not _most(table.cells(at), is_number)]
-    if words or usual:
-        return (words or usual)[0]
-    # The file of a sensor without a position has ids too: one number, in every row.
-    constant = [at for at in others[:1] if len(set(table.cells(at))) == 1]
-    constant = [at for at in constant if table.cells(at)[0] in re.split(r"[\W_]", table.stem)]
-    if len(by_content) > 1 and not constant:
-        steady = [at for at in by_content if len(set(table.cells(at))) == 1]
-        if len(steady) != 1:
-            raise InputError(
-                f"{table.name}: no column is named like a sensor with a position, and the ids may "
-                f"be in {table.listing(by_content)}; choose with --id-column"
-            )
+    unfit = (*_NOT_READINGS, *names.VALUE, *names.TIME)
+    others = [at for at in among[:40] if plain(header[at]) not in unfit]
+    found = [at for at in others if has_ids(at)]
+    if worded := [at for at in found if not table.mostly(at, is_number)]:
+        return worded[0]
+    # A number that never changes is an id if it comes first, as in the file of one sensor.
+    steady = [at for at in others[:1] if len(set(table.cells(at))) == 1]
+    if any(table.cells(at)[0] in re.split(r"[\W_]", table.stem) for at in steady):
         return steady[0]
-    return next(iter(constant + by_content), None)
-
-
-def _holds_words(table: Table, among: list[int], known: Collection[str]) -> bool:
-    """Whether a column with the usual name of ids is full of them."""
-    usual = named(table.header, names.SENSOR[: names.SENSOR.index("id")], among)
-    return any(_most(table.cells(at), lambda cell: loose(cell) in known) for at in usual)
+    times = {tuple(row[at] for at in time) for row in table.sample}
+    if _id_in_file_name(table.stem, known) and 1.5 * len(times) > len(table.sample):
+        return next((at for at in steady if at in found and at < min(time, default=0)), None)
+    candidates = usual[:1] or [at for at in steady if at in found] or found
+    if len(candidates) > 1:
+        raise InputError(
+            f"{table.name}: no column is named like a sensor that has a position, and the ids "
+            f"may be in any of {table.listing(found)}; choose with --id-column"
+        )
+    return next(iter(candidates), None)
 
 
 def _id_in_file_name(stem: str, known: Collection[str]) -> str | None:

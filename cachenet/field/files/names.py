@@ -1,5 +1,6 @@
 """What people call their columns and their sensors."""
 
+import functools
 import re
 import unicodedata
 from collections import Counter
@@ -25,11 +26,11 @@ CALENDAR = (
     _words("minute min mn mi"),
     _words("second sec ss"),
 )
-SENSOR = _words(
+SURELY_SENSOR = _words(
     "sensor sensorid station stationid sensorname stationname device deviceid node nodeid mote "
-    "moteid site siteid logger loggerid entityid stationcode stationsid stn stid capteur estacion "
-    "id location locationid serial code name numero nom"
+    "moteid site siteid logger loggerid entityid stationcode stationsid stn stid capteur estacion"
 )
+SENSOR = (*SURELY_SENSOR, *_words("id location locationid serial code name numero nom"))
 VALUE = _words("value reading val measurement wert messwert valeur valor")
 QUANTITY = _words("variable parameter quantity field metric measurand element param measurement")
 LATITUDE = _words("latitude lat latdeg latdd gpslat breite breitengrad geobreite latitud")
@@ -48,6 +49,7 @@ USUAL = frozenset(
 _UNIT = re.compile(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$")
 
 
+@functools.lru_cache(1 << 14)
 def plain(name: str) -> str:
     """`name` without its unit, letter case, accents and punctuation."""
     letters = unicodedata.normalize("NFKD", _UNIT.sub("", name.strip())).casefold()

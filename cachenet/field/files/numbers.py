@@ -23,7 +23,7 @@ _SIMPLE = re.compile(r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?
 _GROUPED = re.compile(r"([+-]?[1-9]\d{0,2}([., '’])\d{3}(?:\2\d{3})*)((?!\2)[.,]\d*)?")
 # These three search many cells at once, each with a line end on either side.
 _WHOLE = re.compile(r"\n[+-]?[1-9]\d{0,2}\n")
-_DOUBTFUL = {mark: re.compile(rf"(?<=\n)[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}(?=\n)") for mark in ".,"}
+_DOUBTFUL = {mark: re.compile(rf"\n[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}(?=\n)") for mark in ".,"}
 _PROOF = {
     m: re.compile(rf"[{m}](?:(?!\d{{3}}\n)|(?<=\d{{4}}[{m}])|(?<=\D0[{m}])|(?<=\D[{m}]))")
     for m in _MARKS
@@ -124,26 +124,28 @@ class Numbers:
     def _parse_simple(self, cells: list[str]) -> Floats:
         cells = list(map(self._respelt.get, cells, cells))
         text = "\n" + "\n".join(cells) + "\n"
-        if "_" in text or text.count("\n") != len(cells) + 1:
-            raise ValueError("Python reads more as a number than people do")
+        if "_" in text:
+            raise ValueError("only Python writes numbers with underscores")
         bare = text.replace(" ", "\n")
         if self._thousands:
             text = _DOUBTFUL[self._thousands].sub(
                 lambda number: number[0].replace(self._thousands, ""), re.sub(" *\n *", "\n", text)
             )
         if self._thousands or "," in text:
-            cells = text.replace(",", ".").split("\n")[1:-1]
+            if len(changed := text.replace(",", ".").split("\n")[1:-1]) != len(cells):
+                raise ValueError("a cell has several lines")
+            cells = changed
         values = np.fromiter(map(float, cells), np.float64, len(cells))
         self._note_marks(bare)
         return values
 
     def _note_marks(self, text: str) -> None:
         for mark in _MARKS:
-            if mark in text:
+            if mark in text and (self._proven != {mark} or self._doubtful.keys() - {mark}):
                 if mark not in self._proven and _PROOF[mark].search(text):
                     self._proven.add(mark)
                 if mark not in self._doubtful and (doubtful := _DOUBTFUL[mark].search(text)):
-                    self._doubtful[mark] = doubtful[0]
+                    self._doubtful[mark] = doubtful[0].strip()
         if not self._proven and not self._has_whole_numbers:
             self._has_whole_numbers = bool(_WHOLE.search(text))
 

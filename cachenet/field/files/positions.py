@@ -47,7 +47,7 @@ class PositionTable:
 
     def ids(self, column: int) -> list[str]:
         """Those that have a position, in the order of the rows."""
-        return [sensor for sensor, entries in self._entries[column].items() if entries]
+        return list(self._entries[column])
 
     def id_column(self, sensors: Collection[str]) -> int:
         """The column with most of `sensors`. One with a usual name needs only some of them."""
@@ -93,12 +93,15 @@ class PositionTable:
                 if cells in seen:
                     continue
                 seen.add(cells)
-                placed = not any(is_missing(cell, self._options.missing) for cell in cells[:2])
+                placed = all(map(self._is_coordinate, cells[:2]))
                 entry = Entry(row, (cells[0], cells[1]), block.ragged.get(row))
                 for entries, cell in zip(self._entries.values(), cells[2:], strict=True):
-                    if sensor := sensor_id(cell):
-                        entries.setdefault(sensor, []).extend([entry] if placed else [])
+                    if placed and (sensor := sensor_id(cell)):
+                        entries.setdefault(sensor, []).append(entry)
             check_count(self.table.name, len(seen), MAX_POSITIONS, "positions")
+
+    def _is_coordinate(self, cell: str) -> bool:
+        return any(map(str.isdigit, cell)) and not is_missing(cell, self._options.missing)
 
     def _place(self, entries: Sequence[Entry], index: int) -> str:
         column = quoted(self.table.header[self._axes[index % 2]])

@@ -7,15 +7,15 @@ import numpy as np
 
 from cachenet.arrays import Floats, Mask
 from cachenet.errors import InputError
-from cachenet.field.files import names
 from cachenet.field.files.clock import NOT_A_TIME, Clock, Codes
 from cachenet.field.files.layout import Layout
 from cachenet.field.files.limits import MAX_READINGS, MAX_SENSORS, check_count
-from cachenet.field.files.names import counted, loose, plain, quoted, sensor_id, some
+from cachenet.field.files.names import counted, loose, quoted, sensor_id, some
 from cachenet.field.files.numbers import Numbers, is_number
 from cachenet.field.files.sieve import Sieve
 from cachenet.field.files.sources import Remarks
 from cachenet.field.files.table import Block, Table, WrongTableError
+from cachenet.field.files.time_columns import time_cells
 from cachenet.scenario.reading import ReadOptions
 
 _NO_ID = -1
@@ -83,7 +83,7 @@ class Records:
         steps = 0
         for block in table.blocks():
             if layout.time:
-                times = self.clock.codes(_time_cells(table, block, layout.time))
+                times = self.clock.codes(time_cells(table, block, layout.time))
                 kept = sieve.sift(block, times != NOT_A_TIME)
                 times = times[kept, None]
             elif layout.times_across:
@@ -172,26 +172,6 @@ class Records:
             self._counted_sensors += self.wanted is None or loose(sensor) in self.wanted
             check_count(self.name, self._counted_sensors, MAX_SENSORS, "sensors")
         return self.sensors[sensor]
-
-
-def _time_cells(table: Table, block: Block, columns: list[int]) -> list[str]:
-    """One text per row, from a date and a time of day, or from year, month, day and so on."""
-    if len(columns) == 1:
-        return block.text(columns[0])
-    rows = list(zip(*map(block.text, columns), strict=True))
-    in_calendar_parts = plain(table.header[columns[0]]) in names.CALENDAR[0] or (
-        len(columns) > 2 and all(len(cell) <= 4 for cell in table.cells(columns[0]))
-    )
-    joined = {row: _joined([*map(str.strip, row)], in_calendar_parts) for row in set(rows)}
-    return list(map(joined.__getitem__, rows))
-
-
-def _joined(parts: list[str], in_calendar_parts: bool) -> str:
-    if in_calendar_parts:
-        parts = ["-".join(part.zfill(2) for part in parts[:3]), *parts[3:]]
-    date = parts[0].removesuffix("T00:00:00")
-    clock = ":".join(part.zfill(2) if part else "?" for part in parts[1:])
-    return f"{date} {clock}".strip() if date else ""
 
 
 def _has_numbers(block: Block) -> Mask:

@@ -61,7 +61,7 @@ def as_array(source: Any, name: str, shape: str) -> Floats:
     try:
         array = np.ma.asarray(source)
         if array.ndim == 2 and array.size and array.dtype.kind not in "cMm":
-            return np.array(array.astype(np.float64).filled(np.nan))
+            return np.ma.filled(array.astype(np.float64, order="C"), np.nan)
         found = f"has shape {array.shape} and type {array.dtype}"
     except (TypeError, ValueError):
         found = "is not a table of numbers"

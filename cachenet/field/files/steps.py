@@ -115,10 +115,17 @@ def _axis(line: Timeline, used: Mask, length: int | None) -> _Axis:
         zone = f"{'-' if east < 0 else '+'}{abs(east) // 60:02}:{abs(east) % 60:02}"
         in_digits = east or any(re.search(r"\+00:?00$", label) for label in line.iso.values())
         return _Axis(line.local, False, zone if in_digits else "Z")
-    daily = length % DAY == 0 if length else np.ptp(line.local[used] % DAY) == 0
+    utc = line.local - line.zones.astype(np.int64) * MINUTE
+    if length:
+        daily = length % DAY == 0
+    else:
+        daily = (
+            np.ptp(line.local[used] % DAY) == 0
+            and np.diff(np.unique(utc[used])).min(initial=DAY) > HOUR
+        )
     if daily and east - west <= 60:
         return _Axis(line.local, False, "")
-    return _Axis(line.local - line.zones.astype(np.int64) * MINUTE, False, "Z")
+    return _Axis(utc, False, "Z")
 
 
 def _starts(name: str, axis: _Axis, first: int, last: int, length: int, sensors: int) -> Indices:
@@ -161,13 +168,13 @@ def _months(distinct: Indices) -> Indices | None:
 
 def _even_spacing(name: str, axis: _Axis, distinct: Indices, own: list[Codes]) -> int:
     """The step, if the times lie on a grid that is not much finer than a sensor's own rhythm."""
-    gaps = np.diff(distinct)
+    gaps: Indices = np.diff(distinct)
     if not gaps.size:
         return SECOND
     length = int(gaps.min())
     if (gaps == length).all():
         return length
-    own_gaps = np.concatenate([np.diff(np.unique(axis.instants[codes])) for codes in own])
+    own_gaps: Indices = np.concatenate([np.diff(np.unique(axis.instants[codes])) for codes in own])
     own_gaps = own_gaps if own_gaps.size else gaps
     usual = float(np.median(own_gaps))
     # Readings that are missing at random leave more gaps of one step than of any other length.

@@ -1,21 +1,18 @@
 """A table of cells under a header, whether it came from a text file, a sheet or a DataFrame."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cachenet.arrays import Floats, Indices
 from cachenet.errors import InputError
 from cachenet.field.files.names import plain, some
 
 Row = list[str]
-SAMPLE_ROWS = 300
-CELLS_AT_ONCE = 30_000
+SAMPLE_ROWS = 200
 
 
 class WrongTableError(InputError):
@@ -44,24 +41,28 @@ class Block(Protocol):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Table(ABC):
+class Table:
     name: str
     form: str
     """How it is stored, in words."""
     header: Row
     sample: list[Row]
     """The first rows of data, as wide as the header."""
+    blocks: Callable[[], Iterator[Block]]
+    """Reads all the rows below the header."""
     separator: str = ""
     """Empty unless it is a text file."""
     stem: str = ""
     """The name of its file, which may be a sensor's."""
 
-    @abstractmethod
-    def blocks(self) -> Iterator[Block]: ...
-
     def cells(self, column: int) -> list[str]:
         """What the sample has in `column`."""
         return [cell for row in self.sample if (cell := row[column].strip())]
+
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        """Whether most of the first cells in `column` pass the `test`."""
+        cells = list(islice(filter(None, (row[column].strip() for row in self.sample)), 15))
+        return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
     def find(self, name: str) -> int | None:
         """The column that the user calls `name`."""
@@ -90,54 +91,41 @@ class Table(ABC):
         return some(filter(None, names), 30)
 
 
-@dataclass(frozen=True, kw_only=True)
-class TextTable(Table):
-    read_rows: Callable[[], Iterator[Row]]
-    """Every row, from the top of the file."""
-    header_row: int
-
-    def blocks(self) -> Iterator[Block]:
-        rows, first = islice(self.read_rows(), self.header_row, None), self.header_row + 1
-        while batch := list(islice(rows, max(CELLS_AT_ONCE // len(self.header), 1))):
-            yield self._block(batch, first)
-            first += len(batch)
-
-    def _block(self, batch: list[Row], first: int) -> Block:
-        width, numbers = len(self.header), np.arange(first, first + len(batch))
-        lengths = set(map(len, batch))
-        if len(lengths) == 1 and (length := lengths.pop()) >= width:
-            cells = _grid(batch, length)
-            if not "".join(cells[:, width:].flat).strip():
-                return TextBlock(numbers, cells[:, :width])
-        ragged = {}
-        for index, row in enumerate(batch):
-            if len(row) != width:
-                # A sheet leaves out the empty cells at the end of a row.
-                if (len(row) < width and self.separator) or "".join(row[width:]).strip():
-                    ragged[first + index] = len(row)
-                batch[index] = fitted(row, width)
-        return TextBlock(numbers, _grid(batch, width), ragged)
-
-
 @dataclass(frozen=True)
 class TextBlock:
     rows: Indices
-    cells: NDArray[np.object_]
+    cells: list[str]
+    """Row after row. One flat list is several times faster than a list for each row."""
+    width: int
+    stride: int
+    """From one row's first cell to the next one's."""
     ragged: Mapping[int, int] = field(default_factory=dict)
 
+    @classmethod
+    def of_rows(cls, rows: list[Row], first: int, width: int, may_be_short: bool) -> "TextBlock":
+        ragged = {
+            number: len(row)
+            for number, row in enumerate(rows, first)
+            if (len(row) < width and not may_be_short) or "".join(row[width:]).strip()
+        }
+        cells = list(chain.from_iterable(fitted(row, width) for row in rows))
+        return cls(np.arange(first, first + len(rows)), cells, width, width, ragged)
+
     def text(self, column: int) -> list[str]:
-        cells: list[str] = self.cells[:, column].tolist()
-        return cells
+        return self.cells[column :: self.stride]
 
     def row(self, index: int) -> Row:
-        return list(self.cells[index])
+        return self.cells[index * self.stride : index * self.stride + self.width]
 
     def values(self, columns: Sequence[int]) -> list[str]:
-        cells: list[str] = self.cells[:, columns].ravel().tolist()
-        return cells
+        values = [""] * (len(self.rows) * len(columns))
+        for at, column in enumerate(columns):
+            values[at :: len(columns)] = self.text(column)
+        return values
 
     def only(self, indices: Indices) -> Block:
-        return TextBlock(self.rows[indices], self.cells[indices], self.ragged)
+        cells = list(chain.from_iterable(map(self.row, indices.tolist())))
+        return TextBlock(self.rows[indices], cells, self.width, self.width, self.ragged)
 
 
 def fitted(row: Row, width: int) -> Row:
@@ -156,7 +144,3 @@ def ragged_error(table: Table, row: int, length: int) -> InputError:
     return InputError(
         f"{table.name}, row {row}: has {length} cells under a header of {len(table.header)}; {fix}"
     )
-
-
-def _grid(rows: list[Row], width: int) -> NDArray[np.object_]:
-    return np.fromiter(chain.from_iterable(rows), object, len(rows) * width).reshape(-1, width)

@@ -14,10 +14,10 @@ from typing import Any
 import openpyxl
 
 from cachenet.errors import InputError
-from cachenet.field.files.header import find_header
+from cachenet.field.files.header import Header, find_header
 from cachenet.field.files.limits import MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_count
 from cachenet.field.files.names import some
-from cachenet.field.files.table import SAMPLE_ROWS, Row, Table, TextTable, WrongTableError
+from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, TextBlock, WrongTableError
 from cachenet.text import check_file
 
 
@@ -36,16 +36,15 @@ def open_sheets(path: Path, wanted: str | None, known: Collection[str]) -> list[
                 f"{path}: has no sheet {wanted!r}; give --sheet one of {some(book.sheetnames)}"
             )
         for sheet in sheets:
-            if header := find_header(list(islice(_sheet_rows(sheet), SAMPLE_ROWS)), known):
+            if header := find_header(_sheet_rows(sheet), known):
                 tables.append(
-                    TextTable(
+                    Table(
                         name=f"{path} [{sheet.title}]",
                         form="workbook",
                         header=header.names,
                         sample=header.sample,
                         stem=path.stem,
-                        read_rows=partial(_rows, path, sheet.title),
-                        header_row=header.row,
+                        blocks=partial(_blocks, path, sheet.title, header),
                     )
                 )
     if not tables:
@@ -79,9 +78,13 @@ def _workbook(path: Path) -> Iterator[Any]:
         ) from None
 
 
-def _rows(path: Path, title: str) -> Iterator[Row]:
+def _blocks(path: Path, title: str, header: Header) -> Iterator[Block]:
     with _workbook(path) as book:
-        yield from _sheet_rows(book[title])
+        rows, first = islice(_sheet_rows(book[title]), header.row, None), header.row + 1
+        while batch := list(islice(rows, SAMPLE_ROWS)):
+            # A sheet leaves out the empty cells at the end of a row.
+            yield TextBlock.of_rows(batch, first, len(header.names), may_be_short=True)
+            first += len(batch)
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:

@@ -1,0 +1,88 @@
+"""One small field, and ways to write it down and to read it back."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+
+from cachenet.errors import InputError
+from cachenet.field.files import load
+from cachenet.scenario.reading import ReadOptions
+
+IDS = ["007", "Brést", "s2", "s10"]
+MOMENTS = [datetime(2024, 1, 13, 21) + timedelta(hours=hour) for hour in range(6)]
+TIMES = [moment.isoformat() for moment in MOMENTS]
+READINGS = np.array(
+    [
+        [1.5, 1234.25, -3.0, 10.0],
+        [np.nan, 2.75, 4.125, 11.5],
+        [0.5, 2.5, 4.0, np.nan],
+        [1.25, 600.5, 5.0, 12.25],
+        [2.0, 3.5, -0.75, 13.0],
+        [2.5, 3.25, 6.5, 900.5],
+    ]
+)
+POINTS = np.array([[0.0, 0.5], [10.0, 2.25], [3.5, 8.0], [12.0, 9.0]])
+
+
+def cell(value):
+    return "" if np.isnan(value) else f"{value:g}"
+
+
+def wide(times=TIMES, title="time"):
+    return [[title, *IDS]] + [[t, *map(cell, row)] for t, row in zip(times, READINGS, strict=True)]
+
+
+def long(times=TIMES):
+    return [["time", "sensor", "value"]] + [
+        [time, sensor, cell(value)]
+        for time, row in zip(times, READINGS, strict=True)
+        for sensor, value in zip(IDS, row, strict=True)
+    ]
+
+
+def places(header=("sensor", "x", "y")):
+    return [list(header)] + [[s, *map(cell, p)] for s, p in zip(IDS, POINTS, strict=True)]
+
+
+def text(rows, separator=","):
+    return "".join(separator.join(map(str, row)) + "\n" for row in rows)
+
+
+class Files:
+    """Content is rows, text or bytes."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def write(self, name, content):
+        path = self.folder / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        content = text(content) if isinstance(content, list) else content
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    def load(self, readings=None, positions=None, **options):
+        """Paths, tuples of paths, arrays and DataFrames are passed on as they are."""
+        given = {
+            "readings.csv": wide() if readings is None else readings,
+            "sensors.csv": places() if positions is None else positions,
+        }
+        sources = [
+            self.write(name, content) if isinstance(content, list | str | bytes) else content
+            for name, content in given.items()
+        ]
+        return load(*sources, ReadOptions(**options))
+
+    def refusal(self, readings=None, positions=None, **options):
+        with pytest.raises(InputError) as caught:
+            self.load(readings, positions, **options)
+        assert "\n" not in str(caught.value)
+        return str(caught.value)
+
+
+def assert_clean(dataset, times=TIMES):
+    assert dataset.sensors == IDS
+    assert dataset.times == times
+    np.testing.assert_array_equal(dataset.readings, READINGS)
+    np.testing.assert_array_equal(dataset.positions, POINTS)
