@@ -59,6 +59,7 @@ class Trainer:
         self._basis = [job.problem.prior.basis.time, *job.problem.prior.basis.space]
         self._network = Unfolded(job.graph, self._basis)
         self._errors = jax.jit(self._network.errors)
+        self._update = jax.jit(self._adam_step, donate_argnums=(0, 1))
         self._adam = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
         self._start = self._untrained()
         self.state = Checkpoint(self._start, self._adam.init(self._start), self._start)
@@ -73,14 +74,13 @@ class Trainer:
         if not state.updates:
             state.untrained_error = state.best_error = self._validation_error()
             self._save(checkpoint)
-        update = jax.jit(self._update, donate_argnums=(0, 1))
         start = jax.device_put(self._start)
         share = self._share() if state.updates else 0.0
         while share < 1:
             key = (_TRAINING, state.updates, self._experiment.scenario.seed)
             batch = self._examples.batch(schedule.batch, key, self._encoded)
             factor = schedule.rate_factor(share)
-            updated = update(state.parameters, state.adam, start, batch, factor)
+            updated = self._update(state.parameters, state.adam, start, batch, factor)
             state.parameters, state.adam = updated
             # JAX would otherwise queue updates ahead of the clock.
             state.parameters["stages"]["keep"].block_until_ready()
@@ -117,7 +117,7 @@ class Trainer:
             "codec": codec_start(architecture.codec_shapes(*sizes), prior, windows, scenario.seed),
         }
 
-    def _update(
+    def _adam_step(
         self, parameters: Parameters, adam: Any, start: Parameters, batch: Batch, factor: float
     ) -> tuple[Parameters, Any]:
         gradient = jax.grad(self._network.loss)(parameters, start, batch, self.recipe.schedule)
