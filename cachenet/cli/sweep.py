@@ -76,7 +76,7 @@ def command(
     if scheduler is not None:
         connect(scheduler).close()
     folder = resume or out
-    if folder and (folder / stored.INDEX).is_file():
+    if folder and stored.holds_sweep(folder):
         stored.check_same_sweep(folder, grid, data)
     else:
         folder = claim_folder(out, "sweep")

@@ -53,7 +53,13 @@ def test_a_cluster_runs_the_tasks_and_passes_on_their_errors(scheduler):
 
 
 def test_a_cluster_gives_the_same_sweep(tmp_path, invoke, scheduler):
-    settings = {"vary": "method=cosr-aa,flood", "seeds": 3, "sensors": 16, "windows": 1}
+    settings = {
+        "vary": "method=cosr-aa,flood",
+        "seeds": 3,
+        "sensors": 16,
+        "windows": 1,
+        "prior": "gaussian",
+    }
     invoke("sweep", out=tmp_path / "here", jobs=1, **settings)
     invoke("sweep", out=tmp_path / "there", scheduler=scheduler, **settings)
     here, there = (

@@ -16,7 +16,14 @@ from cachenet.study.report.stored_run import StoredRun
 from cachenet.study.run import execute
 from tests.helpers import rows_of
 
-SMALL = {"sensors": 16, "caches": 2, "window": 2, "windows": 3, "backend": "inline"}
+SMALL = {
+    "sensors": 16,
+    "caches": 2,
+    "window": 2,
+    "windows": 3,
+    "backend": "inline",
+    "prior": "gaussian",
+}
 NAMES = [
     "<script>document.title='run'</script>",
     '"><img src=x onerror=alert(1)>',
@@ -27,26 +34,32 @@ NAMES = [
     "long" * 60,
     "plain",
 ]
-# The report allows no script, so a page around it looks inside, at a phone's width.
-PROBE = """<iframe src="report.html" width="360" onload="
-const page = this.contentDocument, style = getComputedStyle(page.body);
-page.querySelectorAll('details').forEach(each => each.open = true);
-document.body.textContent = JSON.stringify({
-  title: page.title,
-  widths: [...page.images].map(image => image.naturalWidth),
-  cells: [...page.querySelectorAll('td')].map(cell => cell.textContent),
-  outside: page.querySelectorAll('script, link, [src]:not([src^=data])').length,
-  overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
-  ink: style.color, paper: style.backgroundColor})"></iframe>"""
+# The report allows no script, so a page around it looks inside: at a phone's width, light and dark.
+PROBE = """<iframe src="report.html" width="360" style="color-scheme: light"></iframe>
+<iframe src="report.html" width="360" style="color-scheme: dark"></iframe>
+<script>
+function inspect({contentDocument: page}) {
+  const style = getComputedStyle(page.body);
+  page.querySelectorAll('details').forEach(each => each.open = true);
+  return {
+    title: page.title,
+    widths: [...page.images].map(image => image.naturalWidth),
+    cells: [...page.querySelectorAll('td')].map(cell => cell.textContent),
+    outside: page.querySelectorAll('script, link, [src]:not([src^=data])').length,
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    ink: style.color, paper: style.backgroundColor};
+}
+onload = () => document.body.textContent =
+  JSON.stringify([...document.querySelectorAll('iframe')].map(inspect));
+</script>"""
 
 
-def in_chromium(folder, scheme):
+def in_chromium(folder):
     (folder / "probe.html").write_text(PROBE)
     flags = (
         *("--headless", "--no-sandbox", "--disable-gpu", "--dump-dom"),
         *("--disable-background-networking", "--disable-component-update"),
         *("--host-resolver-rules=MAP * ~NOTFOUND", "--allow-file-access-from-files"),
-        f"--blink-settings=preferredColorScheme={['dark', 'light'].index(scheme)}",
         f"--user-data-dir={folder / 'profile'}",
     )
     address = (folder / "probe.html").as_uri()
@@ -66,14 +79,16 @@ def report_of(folder, invoke):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium: apt install chromium")
 def test_chromium_shows_every_plot_and_hostile_names_as_text(tmp_path, invoke, own_data):
     files = own_data(NAMES)
-    summary = cachenet.run(out=tmp_path / "run", backend="inline", caches=2, **files).summary
+    summary = cachenet.run(
+        out=tmp_path / "run", backend="inline", caches=2, windows=2, **files
+    ).summary
     for path in files.values():
         path.unlink()
     alone = tmp_path / "alone"
     alone.mkdir()
     invoke("report", tmp_path / "run", out=alone / "report.html")
 
-    light, dark = in_chromium(alone, "light"), in_chromium(alone, "dark")
+    light, dark = in_chromium(alone)
     assert light["title"] == "A run of cosr-aa"
     assert light["widths"] == [720] * 8
     assert {*NAMES, f"{summary['bytes']['overhead']:,}"} <= set(light["cells"])
@@ -115,7 +130,13 @@ def test_a_killed_run_shows_what_it_finished(tmp_path, invoke, finished):
 
 
 def test_a_diverged_run_says_so(tmp_path, invoke):
-    wild = {"rho": 1e-9, "rho_factor": 1e6, "rho_imbalance": 1.01, "max_rho_changes": 1000}
+    wild = {
+        "prior": "sparse",
+        "rho": 1e-9,
+        "rho_factor": 1e6,
+        "rho_imbalance": 1.01,
+        "max_rho_changes": 1000,
+    }
     with pytest.warns(UserWarning, match="diverged"):
         cachenet.run(out=tmp_path, **SMALL | wild)
     page = report_of(tmp_path, invoke)

@@ -15,7 +15,7 @@ from cachenet.study.sweep.folder import open_journal
 from cachenet.study.sweep.grid import build_grid
 from tests.helpers import CACHENET, rows_of
 
-SMALL = {"sensors": 16, "caches": 2, "window": 2, "windows": 1}
+SMALL = {"sensors": 16, "caches": 2, "window": 2, "windows": 1, "prior": "gaussian"}
 
 
 def without_times(path):
@@ -130,7 +130,7 @@ def stop_midway(arguments, journal, stop):
 
 
 def test_ctrl_c_and_kill_lose_nothing_and_change_nothing(tmp_path, invoke):
-    arguments = ["--vary=measurements=2,3", "--seeds=16", *(f"--{k}={v}" for k, v in SMALL.items())]
+    arguments = ["--vary=measurements=2,3", "--seeds=20", *(f"--{k}={v}" for k, v in SMALL.items())]
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     journal = broken / "runs.jsonl"
     invoke("sweep", *arguments, jobs=1, out=whole)
@@ -141,7 +141,7 @@ def test_ctrl_c_and_kill_lose_nothing_and_change_nothing(tmp_path, invoke):
     assert status == 130
     assert f"to do the rest: cachenet sweep --resume {broken}\n" in said
     assert "Traceback" not in said
-    assert 0 < len(rows_of(broken / "runs.csv")) < 32
+    assert 0 < len(rows_of(broken / "runs.csv")) < 40
 
     status, _ = stop_midway([f"--resume={broken}"], journal, lambda p: os.kill(p, signal.SIGKILL))
     assert status == -signal.SIGKILL
@@ -150,6 +150,6 @@ def test_ctrl_c_and_kill_lose_nothing_and_change_nothing(tmp_path, invoke):
 
     invoke("sweep", resume=broken, jobs=1)
     assert journal.read_bytes().startswith(kept)
-    assert journal.read_bytes().count(b"\n") == 32
+    assert journal.read_bytes().count(b"\n") == 40
     for name in ("runs.csv", "sweep.csv"):
         assert without_times(broken / name) == without_times(whole / name)

@@ -98,8 +98,8 @@ def scale_y(axes: Axes, values: Iterable[float], unit: str = "") -> None:
         margin = (high / low) ** 0.06
         if 0 in known:
             floor = 10.0 ** math.floor(math.log10(low))
-            axes.set_yscale("symlog", linthresh=floor, linscale=0.6)
-            axes.set_ylim(-0.3 * floor, high * margin)
+            axes.set_yscale("symlog", linthresh=floor, linscale=0.15 * math.log10(high / floor))
+            axes.set_ylim(-0.4 * floor, high * margin)
             axes.yaxis.set_major_formatter(_formatter(unit))
         else:
             axes.set_yscale("log")
@@ -107,6 +107,8 @@ def scale_y(axes: Axes, values: Iterable[float], unit: str = "") -> None:
             log_ticks(axes.yaxis, unit)
     else:
         axes.set_ylim(-0.04 * high if 0 in known else 0, 1.1 * high)
+        if not any(known):
+            axes.set_yticks([0])
         axes.yaxis.set_major_formatter(_formatter(unit))
 
 

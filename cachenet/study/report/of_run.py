@@ -156,7 +156,7 @@ def _convergence(run: StoredRun) -> Section:
     return Section(
         "Residuals and ρ",
         f"One line for each window{spread * (run.summary['windows'] > MOST_TRACES)}. "
-        "A dot marks its last round.",
+        "It joins the rounds in which the caches reported, and a dot marks the last.",
         [
             picture(residual_figure(traces, tolerances), "Residuals by round."),
             picture(rho_figure(traces), "The penalty ρ by round."),

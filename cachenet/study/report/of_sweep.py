@@ -118,7 +118,7 @@ def _pictures(lines: Sequence[_Line], axis: str | None, error: str) -> list[Pict
     series = [
         Series(
             line.label,
-            line.style | {"markersize": 7},
+            line.style | {"markersize": 8},
             list(_trend(line, axis, "overhead").means),
             list(_trend(line, axis, error).means),
         )

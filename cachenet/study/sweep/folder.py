@@ -26,6 +26,13 @@ def write_grid(folder: Path, grid: Grid, data: str) -> None:
     write_json(folder / INDEX, index | asdict(grid))
 
 
+def holds_sweep(folder: Path) -> bool:
+    try:
+        return (folder / INDEX).is_file()
+    except OSError:
+        return False
+
+
 def read_grid(folder: Path) -> Grid:
     index = read_json(folder / INDEX)
     try:
