@@ -23,6 +23,7 @@ COPY ${PACKAGE} /cachenet/lib/cachenet
 # A short run proves the image, and leaves the byte code of only those modules that a run uses.
 RUN chmod -R a+rX /cachenet/lib/cachenet \
     && python3 -c "import pandas" \
-    && python3 -m cachenet run --windows 1 --max-rounds 1 --set encryption=curve \
-        --out /tmp/trial > /dev/null \
+    && mkdir /tmp/trial && cd /tmp/trial \
+    && { python3 -m cachenet run --windows 1 --max-rounds 1 --set encryption=curve > log 2>&1 \
+        || { cat log; exit 1; }; } \
     && rm -r /tmp/trial

@@ -37,7 +37,7 @@ def enter() -> None:
     if sys.argv[1] == "coordinator":
         _coordinate(volume, options)
     else:
-        _serve(volume)
+        _serve(volume, insecure)
 
 
 def _coordinate(volume: int, options: list[str]) -> None:
@@ -60,7 +60,7 @@ def _coordinate(volume: int, options: list[str]) -> None:
         main()
 
 
-def _serve(volume: int) -> None:
+def _serve(volume: int, insecure: bool) -> None:
     deadline = time.monotonic() + _SECONDS_TO_LOCK
     while not _is_locked(volume):
         if time.monotonic() > deadline:
@@ -68,6 +68,9 @@ def _serve(volume: int) -> None:
         time.sleep(0.05)
     _become_owner_of(_KEYS)
     threading.Thread(target=_end_after_coordinator, args=[volume], daemon=True).start()
+    # The cache would wait too, but would ask the user to copy the key.
+    while not insecure and not _KEY.exists():
+        time.sleep(0.05)
     try:
         main()
     except SystemExit as ending:
