@@ -114,7 +114,7 @@ def test_a_sensor_that_is_left_out_does_not_shape_the_steps(files):
 
 
 def test_positions_without_readings_are_named_and_need_not_be_valid(files):
-    dataset = files.load(positions=[*places(), ["spare", "in", "store"]])
+    dataset = files.load(positions=[*places(), ["spare", "bay 3", "shelf 2"]])
     assert_clean(dataset)
     assert dataset.notes[1].endswith("spare")
 
