@@ -1,4 +1,4 @@
-"""Training Deep CoSR-AA. Only `network` and `loop` import JAX; call `require_jax` before them."""
+"""Training Deep CoSR-AA. Call `require_jax` before importing `loop`, which needs JAX."""
 
 from importlib.util import find_spec
 

@@ -13,12 +13,13 @@ import numpy as np
 import optax
 
 from cachenet import __version__
-from cachenet.errors import InputError, RunError
+from cachenet.errors import RunError
 from cachenet.recovery.unfolded.fit import purpose_of, training_command
 from cachenet.recovery.unfolded.model import Model, Record, Training
-from cachenet.recovery.unfolded.weights import CSNET_LEARNS, MAX_BYTES, admm_start, codec_start
+from cachenet.recovery.unfolded.weights import CSNET_LEARNS, admm_start, codec_start
 from cachenet.training.checkpoint import Checkpoint
 from cachenet.training.examples import Batch, recorded_examples, synthetic_examples
+from cachenet.training.limits import check_trainable, sizes_of
 from cachenet.training.network import Parameters, Unfolded
 from cachenet.training.recipe import Recipe
 
@@ -40,7 +41,7 @@ class Trainer:
     def __init__(self, experiment: "Experiment", recipe: Recipe) -> None:
         self._began = time.monotonic()
         scenario, job, dataset = experiment.scenario, experiment.job, experiment.dataset
-        _check(experiment, recipe)
+        check_trainable(experiment, recipe)
         if dataset.grid_side is None:
             recipe = replace(recipe, until=recipe.until or len(dataset.readings) // 2)
         self._experiment, self.recipe = experiment, recipe
@@ -110,7 +111,7 @@ class Trainer:
 
     def _untrained(self) -> Parameters:
         scenario, prior = self._experiment.scenario, self._experiment.job.problem.prior
-        architecture, sizes = self.recipe.architecture, _sizes(self._experiment)
+        architecture, sizes = self.recipe.architecture, sizes_of(self._experiment)
         windows = self._examples.batch(256, (_CODEC, scenario.seed), encoded=True).truth
         return {
             "stages": admm_start(architecture.stage_shapes(*sizes), prior, scenario.rho),
@@ -165,23 +166,3 @@ class Trainer:
         scenario, recipe = self._experiment.scenario, self.recipe
         parts = (self._purpose, recipe.architecture, recipe.schedule, scenario.seed, scenario.rho)
         return hashlib.sha256(repr(parts).encode()).hexdigest()
-
-
-def _sizes(experiment: "Experiment") -> tuple[int, int]:
-    """The lengths of vec(X) and of a message."""
-    problem = experiment.job.problem
-    return problem.size, problem.window * problem.anchor_plan.per_step
-
-
-def _check(experiment: "Experiment", recipe: Recipe) -> None:
-    architecture, sizes = recipe.architecture, _sizes(experiment)
-    if architecture.layers == "csnet" and architecture.messages != "anchors":
-        raise InputError("ADMM-CSNet learns no encoder: use --messages anchors, or other --layers")
-    if recipe.until is not None and experiment.dataset.grid_side is not None:
-        raise InputError("--until splits your own readings: add --readings FILE, or leave it out")
-    shapes = architecture.stage_shapes(*sizes) | architecture.codec_shapes(*sizes)
-    if (size := 4 * sum(map(math.prod, shapes.values()))) > MAX_BYTES:
-        raise InputError(
-            f"this model would have {size / 1e6:,.0f} MB of weights, and the limit is "
-            f"{MAX_BYTES / 1e6:.0f} MB: use --layers compact --messages anchors, or fewer --stages"
-        )

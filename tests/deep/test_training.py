@@ -116,6 +116,7 @@ def test_the_paper_preset_has_its_loss_and_its_rates():
         ("--until 50", "your own readings"),
         ("--layers csnet --messages linear", "no encoder"),
         ("--layers dense --sensors 400", "MB of weights"),
+        ("--caches 100 --stages 1000", "GB of memory"),
     ],
 )
 def test_bad_input_is_refused_before_anything_is_written(arguments, message, tmp_path, monkeypatch):
