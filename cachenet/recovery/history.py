@@ -17,7 +17,7 @@ from cachenet.arrays import Floats
 # consecutive steps correlate by 0.9.
 KERNEL_STEPS = 20
 _FOLDS = 4
-_SHRINKAGES = np.geomspace(0.01, 1, 21)
+_SHRINKAGES = np.geomspace(0.001, 1, 31)
 _MEAN_SWEEPS = 20
 
 
@@ -70,9 +70,10 @@ def learn(history: Floats, kernel: Spectrum) -> tuple[Floats, Spectrum]:
 
 
 def sensor_means(history: Floats) -> Floats:
-    """m in the least-squares fit x[t, n] ≈ level[t] + m[n]; NaN for a sensor with no reading.
+    """m in the least-squares fit x[t, n] ≈ m[n] + level[t], with levels of mean 0.
 
-    A plain mean would make a cold place of a sensor that worked only in winter.
+    A plain mean would make a cold place of a sensor that worked only in winter. A sensor with no
+    reading gets NaN.
     """
     known = ~np.isnan(history)
     readings, counted = np.where(known, history, 0), known.astype(np.float64)
@@ -81,7 +82,7 @@ def sensor_means(history: Floats) -> Floats:
     for _ in range(_MEAN_SWEEPS):
         means = (readings.sum(axis=0) - levels @ counted) / per_sensor
         levels = (readings.sum(axis=1) - counted @ means) / per_step
-    return np.where(known.any(axis=0), means, np.nan)
+    return np.where(known.any(axis=0), means + levels[known.any(axis=1)].mean(), np.nan)
 
 
 def fill_gaps(anomalies: Floats, precision: Floats) -> tuple[Floats, Floats]:

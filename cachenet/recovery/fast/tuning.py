@@ -18,7 +18,7 @@ class Tuning(NamedTuple):
     last_beta: float
     relaxation: float
     first_check: int
-    """About the earliest round in which the default tolerance is met."""
+    """By default no window stops sooner: small residuals this early can hide a slow drift."""
     detail_share: float
     tightest: float
     loosest: float
@@ -48,8 +48,8 @@ _GAUSSIAN = Tuning(
     beta_growth=1.2,
     last_beta=30.0,
     relaxation=1.55,
-    first_check=8,
-    detail_share=0.5,
+    first_check=16,
+    detail_share=0.3,
     tightest=0.004,
     loosest=0.04,
 )

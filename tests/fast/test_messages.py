@@ -1,0 +1,97 @@
+"""What cosr-fast puts on the wire."""
+
+import math
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cachenet.protocol import MalformedError
+from cachenet.recovery.fast.consensus import Consensus
+from cachenet.recovery.fast.control import Opening, Progress, rounds_to_wait
+from cachenet.recovery.fast.quantiser import quantise, quantised
+from cachenet.recovery.interface import DivergedError, Task
+from tests.reference import load_case
+
+BITS = st.integers(1, 16)
+
+
+def test_layout():
+    # Byte 200 is a step of 1, and the levels 3, 0, 2 lie 1.5, −1.5 and 0.5 steps from the middle.
+    payload = bytes([200, 0b11_00_10_00])
+    assert quantised(3, 2)(payload).tolist() == [1.5, -1.5, 0.5]
+    assert quantise(np.array([1.5, -1.4, 0.3]), 2)[0] == payload
+
+
+@given(st.lists(st.floats(-1000, 1000), max_size=40), BITS)
+def test_the_receiver_gets_the_senders_copy_and_it_is_better_than_none(values, bits):
+    values = np.array(values)
+    payload, copy = quantise(values, bits)
+    assert len(payload) == 1 + math.ceil(len(values) * bits / 8)
+    np.testing.assert_array_equal(quantised(len(values), bits)(payload), copy)
+    assert np.linalg.norm(values - copy) <= np.linalg.norm(values)
+
+
+@pytest.mark.parametrize(("bits", "best"), [(1, 0.3634), (2, 0.1188), (3, 0.0374), (4, 0.0115)])
+def test_noise_is_near_that_of_the_best_uniform_quantiser(bits, best):
+    """`best` is for normal values: Max, "Quantizing for minimum distortion", table II."""
+    values = np.random.default_rng(0).standard_normal(5000)
+    assert np.mean((quantise(values, bits)[1] - values) ** 2) < 3 * best / (2 if bits < 4 else 1)
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf, 1e9])
+def test_exploded_values_are_not_sent(value):
+    with pytest.raises(DivergedError):
+        quantise(np.array([1.0, value]), 2)
+    with pytest.raises(DivergedError):
+        Progress(0.0, value, 0.0).pack()
+
+
+@pytest.mark.parametrize(
+    ("decode", "payload"),
+    [
+        (quantised(3, 2), b""),
+        (quantised(3, 2), bytes(3)),
+        (quantised(3, 2), bytes([200, 1])),
+        (Progress.unpack, bytes(2)),
+        (rounds_to_wait, bytes(1)),
+        (rounds_to_wait, b"\1\1"),
+        (Opening(False).moments, struct.pack("<Idd", 1, 0, 0)),
+        (Opening(False).moments, struct.pack("<Id", 1, -1)),
+        (Opening(True).moments, struct.pack("<Idd", 1, math.nan, 0)),
+        (Opening(True).terms, struct.pack("<BIdd", 1, 1, math.inf, 1)),
+        (Opening(True).terms, struct.pack("<BIdd", 1, 1, 0, 0)),
+        (Opening(False).terms, struct.pack("<BId", 0, 1, 1)),
+    ],
+)
+def test_malformed_payloads_are_refused(decode, payload):
+    with pytest.raises(MalformedError):
+        decode(payload)
+
+
+@given(st.binary(min_size=17, max_size=17), st.sampled_from([1, 2, 4, 8, 16]))
+def test_whatever_decodes_is_finite(payload, bits):
+    assert np.isfinite(quantised(128 // bits, bits)(payload)).all()
+
+
+def test_two_ends_agree_to_the_last_bit_and_hear_only_of_anchors():
+    case = load_case("three-in-a-line")
+    problem, pair = case.job.problem, case.job.graph.of([0, 1], [(0, 1)])
+    ends = [Consensus(problem, Task(end, 0, case.samples[end], pair), 2) for end in (0, 1)]
+    anchors = problem.anchor_plan.entries(0, 1, 0, problem.window)
+    random = np.random.default_rng(0)
+    fields = np.full((2, problem.size), np.nan)
+    for round_ in range(30):
+        fields[:, anchors] = random.standard_normal((2, len(anchors)))
+        steps = [
+            end.exchange(x, 1.7, 0.9) if round_ else end.introduce(x)
+            for end, x in zip(ends, fields, strict=True)
+        ]
+        exchanges = [next(step) for step in steps]
+        for end, other in ((0, 1), (1, 0)):
+            with pytest.raises(StopIteration):
+                steps[end].send({other: exchanges[end].expect[other](exchanges[other].send[end])})
+        np.testing.assert_array_equal(ends[0]._targets, ends[1]._targets[::-1])
+        assert np.isfinite(ends[0].target).all()
