@@ -1,6 +1,7 @@
 """Users' text: files in any encoding, and cells that are safe to open in a spreadsheet."""
 
 import codecs
+import logging
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from cachenet.errors import InputError
 
+log = logging.getLogger(__name__)
 MAX_SETTINGS_BYTES = 16 * 10**6
 
 CODE_PAGES = (
@@ -34,14 +36,16 @@ class Encoding:
     guessed: bool = False
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """A small text file, with `\\n` line ends. `encoding` applies unless the file is Unicode."""
+def read_text(path: Path) -> str:
+    """A small text file in any encoding, with `\\n` line ends."""
     check_file(path, MAX_SETTINGS_BYTES)
-    found = detect_encoding(path, encoding)
+    found = detect_encoding(path)
     try:
         text = path.read_text(encoding=found.name)
     except UnicodeError:
         raise InputError(f"{path}: is not valid {found.name} text; save it as UTF-8") from None
+    if found.guessed:
+        log.info("%s: is not Unicode, and is read as %s; UTF-8 needs no guess", path, found.name)
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -89,7 +93,19 @@ def detect_encoding(path: Path, code_page: str | None = None) -> Encoding:
         return Encoding("UTF-8")
     if code_page is not None:
         return Encoding(code_page)
+    _refuse_mixture(path, sample)
     return Encoding(_guess_code_page(sample), guessed=True)
+
+
+def _refuse_mixture(path: Path, sample: bytes) -> None:
+    """Any code page would garble a file that is UTF-8 but for a few bytes."""
+    text = sample.decode("utf-8", "replace")
+    if 2 * text.count("\ufffd") <= sum(not char.isascii() for char in text):
+        at = text.index("\ufffd")
+        raise InputError(
+            f"{path}: is UTF-8 but for a stray byte near {text[max(at - 15, 0) : at + 15]!r}; "
+            "correct that, and save the file as UTF-8"
+        )
 
 
 def _lines_outside_utf8(path: Path) -> bytes:

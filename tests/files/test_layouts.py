@@ -267,3 +267,24 @@ def test_history_is_aligned_to_the_sensors(files):
     assert times == TIMES
     with pytest.raises(InputError, match="none of the sensors"):
         load_history([path], ["other"], ReadOptions())
+
+
+def test_files_that_disagree_throughout_get_a_warning(files):
+    doubled = [wide()[0]] + [[t, *map(cell, 2 * r)] for t, r in zip(TIMES, READINGS, strict=True)]
+    paths = files.write("temp.csv", wide()), files.write("wind.csv", doubled)
+    assert "repeated time" in files.refusal(paths)
+    assert "wind.csv have different readings" in files.load(paths, step="1h").warnings[0]
+
+
+def test_a_column_of_ids_outranks_the_files_name(files):
+    rows = [["time", "sensor", "value"]] + [[t, s, t] for s in (9, 1) for t in range(40)]
+    path = files.write("export_1.csv", rows)
+    assert "no position for 1 sensor: 9" in files.refusal(path, "id,x,y\n1,0,0\n")
+
+
+def test_whole_readings_are_not_taken_for_numbered_sensors(files):
+    positions = "id,x,y\n0,0,0\n1,0,1\n2,1,0\n3,1,1\n"
+    dataset = files.load("sample,1,2,3\n0,3,1,2\n1,5,6,7\n", positions)
+    assert dataset.readings.tolist() == [[3, 1, 2], [5, 6, 7]]
+    dataset = files.load("1,step,2,8\n3,0,1,2\n5,1,6,7\n", positions, skip_unplaced=True)
+    assert dataset.readings.tolist() == [[3, 1], [5, 6]]

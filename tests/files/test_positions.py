@@ -55,7 +55,9 @@ def test_the_sign_holds_below_one_degree():
     assert parse_degrees("-0°30'", "NS", "N") == parse_degrees("0°30'0S", "NS", "N") == -0.5
 
 
-@pytest.mark.parametrize("cell", ["3°75'W", "3.5°15'", "3°15'N", "-3E", "E3W", "west", "1.2.3"])
+@pytest.mark.parametrize(
+    "cell", ["3°75'W", "3.5°15'", "3°15'N", "-3E", "E3W", "west", "1.2.3", "3.5-"]
+)
 def test_what_is_no_longitude(cell):
     assert parse_degrees(cell, "EW", "E") is None
 
@@ -150,3 +152,16 @@ def test_a_position_far_from_the_others_gets_a_warning(files):
     rows = [["id", "lat", "lon"], [0, 0, 0]] + [[n, 48 + n / 50, -3] for n in range(1, 20)]
     (warning,) = files.load(np.ones((3, 20)), rows).warnings
     assert "check the position of '0'" in warning
+
+
+def test_angles_without_a_degree_sign(files):
+    decimal = [(48.5, -3.25), (48.5, -3.1), (47.25, -2.4), (48, -5)]
+    spelt = [("48 30 N", "3 15 W"), ("48.5N", "3.1W"), ("47 15 0 N", "2 24 W"), ("48 N", "5 W")]
+    expected = files.load(positions=geographic(decimal)).positions
+    np.testing.assert_allclose(files.load(positions=geographic(spelt)).positions, expected)
+
+
+def test_a_marker_of_missing_readings_may_be_a_coordinate(files):
+    assert_clean(files.load(missing=["0"]))
+    unknown = [*places()[:4], ["s10", -9999, -9999]]
+    assert "no position for 1 sensor" in files.refusal(positions=unknown, missing=["-9999"])

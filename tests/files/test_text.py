@@ -149,6 +149,7 @@ def test_a_remark_may_span_lines(files):
         (gzip.compress(text(wide()).encode()), "unpack it"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "save it as xlsx"),
         (b"PK\x03\x04" + bytes(100), "not a readable xlsx"),
+        (text(wide()).encode() + b"20\xb0C\n", "stray byte"),
         (bytes(range(256)) * 8, "not a text file"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 45 else "",

@@ -238,3 +238,16 @@ def test_stamps_agree_with_the_standard_library(moments):
         assert (stamps["kind"] == Kind.DATE).all()
         found = day_numbers(stamps["date"])[0] * DAY + stamps["value"].astype(int)
         assert found.tolist() == expected
+
+
+def test_turns_that_fill_a_finer_grid_are_asked_about_too(files):
+    rows = long()
+    for row in rows[1:]:
+        row[0] = f"{row[0][:14]}{15 * IDS.index(row[1]):02}:00"
+    assert "--step 1h" in files.refusal(rows)
+    assert_clean(files.load(rows, step="1h"))
+    assert len(files.load(rows, step="15min").times) == 24
+
+
+def test_mixed_forms_of_iso_become_one(files):
+    assert_clean(files.load(wide([time.removesuffix("T00:00:00") for time in TIMES])))

@@ -105,6 +105,28 @@ def _merge(
             f"--step {steps.length} to average such readings, or --column if they are of "
             "different quantities"
         )
+    records.remarks.warnings += _overlap_warnings(records, steps, columns, len(ids), cells[differ])
     means = np.add.reduceat(pairs.imag, starts) / counts[cells]
     readings.ravel()[cells] = np.where(differ, means, least)
     return f"; {len(pairs):,} readings averaged into {len(cells):,}"
+
+
+def _overlap_warnings(
+    records: Records, steps: Steps, columns: Indices, width: int, averaged: Indices
+) -> list[str]:
+    """Files that disagree throughout are more likely two quantities than repeats of one."""
+    tables = list(dict.fromkeys(part.table for part in records.parts))
+    if len(tables) < 2:
+        return []
+    owners = np.full((2, len(steps.labels) * width), -1, np.int16)
+    for owner, parts in zip(owners, (records.parts, records.parts[::-1]), strict=True):
+        for part, (cells, _) in zip(parts, _placed(parts, steps, columns, width), strict=True):
+            owner[cells] = tables.index(part.table)
+    last, first = owners[:, averaged]
+    if 2 * np.count_nonzero(first != last) < np.count_nonzero(owners[0] >= 0):
+        return []
+    at = (first != last).argmax()
+    return [
+        f"{tables[first[at]]} and {tables[last[at]]} have different readings for the same sensors "
+        "and steps, which are averaged; if they hold different quantities, give only one"
+    ]

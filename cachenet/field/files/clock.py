@@ -47,7 +47,7 @@ class Timeline:
     is_index: bool
     description: str
     iso: dict[int, str] = field(default_factory=dict)
-    """The user's spelling by code, if every time is in ISO 8601."""
+    """The user's spelling by code, if every time is in one form of ISO 8601."""
 
 
 class Clock:
@@ -124,7 +124,8 @@ class Clock:
         if not naive.any():
             line = replace(line, zones=zones, description=f"{description} with time zones")
         labels = {code: label.strip() for label, code in self._codes.items() if code >= 0}
-        if self._remembers_all and all(map(_ISO.fullmatch, labels.values())):
+        alike = len({(len(label), label[10:11]) for label in labels.values()}) == 1
+        if self._remembers_all and alike and all(map(_ISO.fullmatch, labels.values())):
             return replace(line, iso=labels)
         return line
 

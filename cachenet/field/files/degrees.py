@@ -11,8 +11,8 @@ EARTH_RADIUS_KM = 6371.0088
 _PART = r"\d+(?:[.,]\d*)?"
 _ANGLE = re.compile(
     rf"(?P<before>[NSEW])?\s*(?P<sign>[+-])?\s*(?P<degrees>{_PART}(?:e[+-]?\d+)?)"
-    rf"(?:(?:\s*(?:[°º˚d:]|deg)\s*|\s+|-)(?:(?P<minutes>{_PART})"
-    rf"(?:(?:\s*['′’´m:]\s*|\s+|-)(?:(?P<seconds>{_PART})\s*(?:[\"″”]|['′’´]{{2}})?)?)?)?)?"
+    rf"(?:(?:\s*(?:[°º˚d:]|deg)\s*|\s+|-(?=\d))(?:(?P<minutes>{_PART})"
+    rf"(?:(?:\s*['′’´m:]\s*|\s+|-(?=\d))(?:(?P<seconds>{_PART})\s*(?:[\"″”]|['′’´]{{2}})?)?)?)?)?"
     r"\s*(?P<after>[NSEW])?",
     re.IGNORECASE,
 )

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from itertools import islice
 from statistics import median_high
 
-from cachenet.field.files.names import USUAL, loose, plain
+from cachenet.field.files.degrees import parse_degrees
+from cachenet.field.files.names import SURELY_SENSOR, TIME, USUAL, loose, plain
 from cachenet.field.files.numbers import is_number
 from cachenet.field.files.stamps import is_date
 from cachenet.field.files.table import SAMPLE_ROWS, Row, fitted
@@ -47,7 +48,9 @@ def _best_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
         if at >= data[-1] or 2 * _length(row) <= length or _length(row) < 2:
             continue
         cells = [cell.strip() for cell in row[:_COLUMNS_LOOKED_AT] if cell.strip()]
-        if at != data[0] or _names_columns(row, known):
+        # Small whole readings may look like ids, so a header above them has the last word.
+        named_above = any(full and familiar > 1 for full, familiar, *_ in scores.values())
+        if at != data[0] or (not named_above and _names_columns(row, known)):
             familiar = sum(plain(cell) in USUAL or loose(cell) in known for cell in cells)
             scores[at] = (_length(row) >= length, familiar, len(cells), -at)
     if not scores:
@@ -80,7 +83,12 @@ def _length(row: Row) -> int:
 
 def _is_value(cell: str) -> bool:
     """A number, a time or an angle."""
-    return is_date(cell) or is_number(cell) or ("°" in cell and any(map(str.isdigit, cell)))
+    if is_date(cell) or is_number(cell):
+        return True
+    # S2 could be an angle, but is more likely a sensor.
+    return not cell.strip().isalnum() and any(
+        parse_degrees(cell, sides, sides[0]) is not None for sides in ("NS", "EW")
+    )
 
 
 def _is_data(row: Row, anchor: int | None) -> bool:
@@ -105,7 +113,7 @@ def _anchor(rows: Sequence[Row]) -> int | None:
 def _names_columns(row: Row, known: Collection[str]) -> bool:
     """Whether a row is a header although it holds numbers: ids, or times as columns."""
     cells = [cell.strip() for cell in row[: _length(row)]]
-    if any(plain(cell) in USUAL and loose(cell) not in known for cell in cells[:1]):
+    if any(plain(cell) in (*TIME, *SURELY_SENSOR) and loose(cell) not in known for cell in cells):
         return True
     ids = [loose(cell) for cell in cells if cell]
     return len(set(ids)) == len(ids) and sum(each in known for each in ids) >= max(len(ids) - 1, 2)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cachenet.errors import InputError
 from cachenet.field.files import names
@@ -59,10 +59,10 @@ def find_layout(table: Table, known: Collection[str], options: ReadOptions) -> L
         return _long(table, time, sensor, [at for at in rest if at != sensor], options)
     if not any(is_sensor[at] for at in rest):
         if tagged := _tagged(table, rest, known, options.column):
-            return _wide(table, time, tagged)
+            return replace(_wide(table, time, tagged), quantity=options.column or "")
         own = _id_in_file_name(table.stem, known)
         alone = chosen is not None or len(_numeric(table, rest, options)) == 1
-        if own or (alone and table.stem):
+        if own or (alone and not table.in_memory):
             return _long(table, time, own or sensor_id(table.stem), rest, options)
     sensors = {
         at: sensor_id(header[at])
@@ -97,8 +97,9 @@ def _unnamed_time(
             f"{table.name}: has no column of times; name one of {table.listing()} "
             "with --time-column"
         )
-    from_file = bool(table.stem)
-    return [0] if 0 in among and not is_sensor[0] and (from_file or not table.header[0]) else []
+    if 0 not in among or is_sensor[0] or (table.in_memory and table.header[0]):
+        return []
+    return [0]
 
 
 def _id_column(
@@ -113,10 +114,14 @@ def _id_column(
     in_header = [at for at in among if header[at] and loose(header[at]) in known]
     # Beside columns of sensors, one called "id" merely counts the rows.
     words = names.SURELY_SENSOR if len(in_header) > 1 else names.SENSOR
-    usual = [at for at in named(header, words, among) if at not in in_header and table.cells(at)]
+    usual = [at for at in named(header, words, among) if at not in in_header]
     placed = [at for at in usual if has_ids(at)]
-    if placed or in_header or len(among) < 1 + (len(header) == len(among) + len(time)):
+    if placed or in_header:
         return next(iter(placed), None)
+    if usual and plain(header[usual[0]]) in names.SURELY_SENSOR:
+        return usual[0]
+    if len(header) - len(time) < 2:
+        return None
     unfit = (*_NOT_READINGS, *names.VALUE, *names.TIME)
     others = [at for at in among[:40] if plain(header[at]) not in unfit]
     found = [at for at in others if has_ids(at)]
@@ -224,8 +229,7 @@ def _value_column(table: Table, rest: list[int], options: ReadOptions) -> tuple[
     wordy = [at for at in rest if at not in numeric]
     selectors = named(table.header, names.QUANTITY, wordy)
     if options.column:
-        if (chosen := table.find(options.column)) in rest:
-            assert chosen is not None
+        if (chosen := table.find(options.column)) is not None and chosen in rest:
             return chosen, next(iter(selectors), None)
         wanted = options.column.casefold()
         selectors = [at for at in wordy if wanted in map(str.casefold, table.cells(at))] + selectors

@@ -125,6 +125,6 @@ def _open(records: Records, source: Any, known: Collection[str]) -> tuple[Table,
     if not found:
         raise errors[0]
     table, layout = found[0]
-    if options.column and not layout.quantity and not layout.description.count("without"):
+    if options.column and not layout.quantity:
         records.remarks.warnings.append(f"{table.name}: has one quantity, so --column is not used")
     return table, layout

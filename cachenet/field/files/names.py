@@ -97,7 +97,7 @@ def quoted(text: str) -> str:
 
 def some(items: Iterable[str], most: int = 12) -> str:
     """A list that fits in a message."""
-    shown = [item if len(item) <= 40 else item[:37] + "..." for item in items]
+    shown = [item if len(item) <= 40 and item.isprintable() else quoted(item) for item in items]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
 

@@ -60,10 +60,14 @@ class Numbers:
     decimal at first. Once the table has been read, `reconsider` weighs what the other numbers show.
     """
 
-    def __init__(self, markers: Sequence[str]) -> None:
-        self._markers = markers
+    def __init__(self, markers: Sequence[str] | None) -> None:
+        """`markers` is None where no value may be missing."""
+        self._may_be_missing = markers is not None
+        self._markers = markers = markers or ()
         numeric = filter(None, map(_simplified, markers))
-        self._numeric_markers = [float(marker.replace(",", ".")) for marker in numeric]
+        exact = np.array([float(marker.replace(",", ".")) for marker in numeric])
+        with np.errstate(over="ignore"):  # The data may have been stored in single precision.
+            self._numeric_markers = [*exact, *exact.astype(np.float32)]
         self._respelt = dict.fromkeys(("", *markers), "nan")
         self._proven: set[str] = set()
         self._doubtful: dict[str, str] = {}
@@ -81,7 +85,7 @@ class Numbers:
             values[np.isin(values, self._numeric_markers)] = np.nan
         for index in np.flatnonzero(np.isinf(values)).tolist():
             if not is_missing(cell := str(cells[index]), self._markers):
-                raise _not_a_number(cell, place(index), "is infinite")
+                raise self._error(cell, place(index), "is infinite")
             values[index] = np.nan
         return values
 
@@ -90,7 +94,7 @@ class Numbers:
         for mark, example in self._doubtful.items():
             other = "," if mark == "." else "."
             contested = other in self._proven or other in self._doubtful
-            if not contested and (mark in self._proven or (mark == "." and separator in ",")):
+            if not contested and (mark in self._proven or (mark == "." and separator in (",", ""))):
                 continue
             if decimal is None:
                 # Whole numbers beside ones with three decimals look like 987 beside 1,234.
@@ -118,7 +122,7 @@ class Numbers:
         if is_missing(cell, self._markers):
             return "nan"
         if (simple := _simplified(cell)) is None:
-            raise _not_a_number(cell, place(cell), "is not a number")
+            raise self._error(cell, place(cell), "is not a number")
         return simple
 
     def _parse_simple(self, cells: list[str]) -> Floats:
@@ -149,9 +153,8 @@ class Numbers:
         if not self._proven and not self._has_whole_numbers:
             self._has_whole_numbers = bool(_WHOLE.search(text))
 
-
-def _not_a_number(cell: str, place: str, fault: str) -> InputError:
-    return InputError(
-        f"{place}: {quoted(cell)} {fault}; correct it, or give --missing {quoted(cell)} "
-        "if it marks a missing value"
-    )
+    def _error(self, cell: str, place: str, fault: str) -> InputError:
+        option = f", or give --missing {quoted(cell)} if it marks a missing reading"
+        return InputError(
+            f"{place}: {quoted(cell)} {fault}; correct it{option if self._may_be_missing else ''}"
+        )

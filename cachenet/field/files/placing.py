@@ -7,7 +7,7 @@ import numpy as np
 
 from cachenet.arrays import Floats
 from cachenet.errors import InputError
-from cachenet.field.files.names import counted, loose, match_ids, natural_order, quoted, some
+from cachenet.field.files.names import counted, match_ids, natural_order, quoted, some
 from cachenet.field.files.positions import ROW_NUMBERS, PositionTable
 from cachenet.field.files.records import Records
 from cachenet.field.files.sources import as_array, is_frame, open_tables, paths_in
@@ -94,7 +94,7 @@ def _better_spelling(in_readings: str, in_positions: str) -> str:
     """The positions', unless a spreadsheet has taken its leading zeros."""
     if in_readings.isdecimal() and (in_readings.startswith("0") or not in_positions.isdecimal()):
         return in_readings
-    return in_positions if loose(in_positions) else in_readings
+    return in_positions
 
 
 def _by_row_number(
@@ -131,10 +131,12 @@ def _check_unplaced(records: Records, name: str, unplaced: list[str], listed: li
     if not unplaced:
         return
     shown = some(sorted(unplaced, key=natural_order), 20)
+    if not listed:
+        raise InputError(f"{name}: has no row with both coordinates; fill them in")
     if len(unplaced) == len(records.sensors):
         raise InputError(
             f"{name}: has no position for any sensor of the readings ({some(unplaced, 5)}), only "
-            f"for {some(listed, 5) or 'none'}; use the same ids in both, "
+            f"for {some(listed, 5)}; use the same ids in both, "
             "or name their column with --id-column"
         )
     fault = f"{name}: has no position for {counted(len(unplaced), 'sensor')}: {shown}"

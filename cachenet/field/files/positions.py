@@ -93,15 +93,19 @@ class PositionTable:
                 if cells in seen:
                     continue
                 seen.add(cells)
-                placed = all(map(self._is_coordinate, cells[:2]))
+                placed = self._is_position(cells[:2])
                 entry = Entry(row, (cells[0], cells[1]), block.ragged.get(row))
                 for entries, cell in zip(self._entries.values(), cells[2:], strict=True):
                     if placed and (sensor := sensor_id(cell)):
                         entries.setdefault(sensor, []).append(entry)
             check_count(self.table.name, len(seen), MAX_POSITIONS, "positions")
 
-    def _is_coordinate(self, cell: str) -> bool:
-        return any(map(str.isdigit, cell)) and not is_missing(cell, self._options.missing)
+    def _is_position(self, cells: Sequence[str]) -> bool:
+        """A marker of missing readings, such as 0, may well be a coordinate too."""
+        marked = all(
+            is_missing(cell, self._options.missing) and cell.strip("0. ") for cell in cells
+        )
+        return not marked and all(any(map(str.isdigit, cell)) for cell in cells)
 
     def _place(self, entries: Sequence[Entry], index: int) -> str:
         column = quoted(self.table.header[self._axes[index % 2]])
@@ -114,7 +118,7 @@ class PositionTable:
                 f"{self.table.name}: {quoted(angle)} is an angle; say which column is which with "
                 "--coordinates lat=NAME,lon=NAME"
             )
-        numbers = Numbers(())
+        numbers = Numbers(None)
         values = numbers.read(cells, lambda index: self._place(entries, index))
         if numbers.reconsider(self.table.name, self.table.separator, self._options.decimal):
             values = numbers.read(cells, lambda index: self._place(entries, index))
@@ -185,7 +189,7 @@ def _id_columns(
         and (plain(table.header[at]) not in unfit or table.header[at].lower() in ("no", "nr"))
         and places / 2 < len(set(table.cells(at))) <= max(4 * places, 50)
     ]
-    if table.form == "DataFrame" and not usual:
+    if table.in_memory and not usual:
         return [*others, ROW_NUMBERS]
     if not usual + others:
         raise InputError(

@@ -28,6 +28,7 @@ class Part:
     times: Codes
     sensors: Codes
     values: Floats
+    table: str = ""
 
 
 @dataclass
@@ -131,7 +132,7 @@ class Records:
             if (sensors == _NO_ID).any():
                 row = block.rows[sensors.argmin()]
                 raise InputError(f"{table.name}, row {row}: has no sensor id; add it")
-        return Part(times, sensors, values)
+        return Part(times, sensors, values, table.name)
 
     def _header_times(self, table: Table, layout: Layout) -> Codes:
         times = self.clock.codes([table.header[at] for at in layout.values])

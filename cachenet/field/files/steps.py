@@ -86,7 +86,9 @@ def lay_steps(
             f"steps of {axis.span(length)}",
         )
     labels = axis.labels(starts, min((line.iso[c] for c in line.iso if used[c]), default=""))
-    if not step:
+    # A day that is absent has no zone, and the others should not differ from it.
+    uniform = axis.zone or line.zones is None or len(distinct) == len(starts)
+    if uniform and not step:
         for code, label in sorted(line.iso.items(), key=lambda each: each[1]):
             if used[code]:
                 labels[of_code[code]] = label
@@ -101,7 +103,7 @@ def _step_length(name: str, step: str, line: Timeline) -> int:
             f"{name}: the times are plain numbers, whose unit is not known; "
             f"give --step as a plain number too, in place of {step}"
         )
-    if not line.is_index and not seconds and not line.description.startswith("seconds"):
+    if not line.is_index and not seconds:
         raise InputError(f"--step {step} needs a unit, as {name} has dates: s, min, h or d")
     return max(round(size * (seconds or 1) * SECOND), 1)
 
@@ -172,8 +174,6 @@ def _even_spacing(name: str, axis: _Axis, distinct: Indices, own: list[Codes]) -
     if not gaps.size:
         return SECOND
     length = int(gaps.min())
-    if (gaps == length).all():
-        return length
     own_gaps: Indices = np.concatenate([np.diff(np.unique(axis.instants[codes])) for codes in own])
     own_gaps = own_gaps if own_gaps.size else gaps
     usual = float(np.median(own_gaps))
@@ -184,7 +184,7 @@ def _even_spacing(name: str, axis: _Axis, distinct: Indices, own: list[Codes]) -
         at = int(gaps.argmin())
         first, second = axis.labels(distinct[at : at + 2])
         raise InputError(
-            f"{name}: the times are not evenly spaced ({first} is followed by {second}); "
+            f"{name}: the times are uneven, or differ between sensors ({first} is followed by {second}); "
             f"give the length of a step, such as --step {axis.round_span(usual)}"
         )
     return length

@@ -55,6 +55,10 @@ class Table:
     stem: str = ""
     """The name of its file, which may be a sensor's."""
 
+    @property
+    def in_memory(self) -> bool:
+        return not self.stem
+
     def cells(self, column: int) -> list[str]:
         """What the sample has in `column`."""
         return [cell for row in self.sample if (cell := row[column].strip())]
