@@ -97,9 +97,13 @@ class Listener:
     def send(self, identity: bytes, frame: bytes) -> bool:
         try:
             self.socket.send(identity, _MORE)
+            self.socket.send(frame, _NO_WAIT)
         except zmq.ZMQError:
             return False
-        self.socket.send(frame, _NO_WAIT)
+        except KeyboardInterrupt:
+            # Half a message would swallow the Stop that follows. A lone frame is just dropped.
+            self.socket.send(frame, _NO_WAIT)
+            raise
         return True
 
     def rest_of_message(self) -> bytes:

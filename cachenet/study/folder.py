@@ -92,6 +92,17 @@ def replace_file(path: Path, content: bytes) -> None:
         raise
 
 
+def try_lock(descriptor: int) -> bool:
+    """False if another process holds the lock."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    except OSError:
+        pass  # Some network file systems have no locks.
+    return True
+
+
 class RunFolder:
     """Use `create` or `resume`, then `add` for each window, and `finish`."""
 
@@ -102,13 +113,9 @@ class RunFolder:
         self._new = not (path / CHECKPOINT).exists()
         self.totals = Totals()
         self._lock = os.open(path, os.O_RDONLY)
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        if not try_lock(self._lock):
             os.close(self._lock)
-            raise InputError(f"another run is writing to {path}: wait, or stop it") from None
-        except OSError:
-            pass  # Some network file systems have no locks.
+            raise InputError(f"another run is writing to {path}: wait, or stop it")
 
     @classmethod
     def create(cls, path: Path, experiment: Experiment, save_arrays: bool) -> "RunFolder":

@@ -1,7 +1,6 @@
 """A sweep's folder. A run counts as done once its whole line is in the journal."""
 
 import contextlib
-import fcntl
 import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import asdict
@@ -10,7 +9,7 @@ from typing import Any
 
 from cachenet import __version__
 from cachenet.errors import InputError, RunError
-from cachenet.study.folder import read_json
+from cachenet.study.folder import read_json, try_lock
 from cachenet.study.sweep.grid import Grid, Run
 from cachenet.study.sweep.means import COLUMNS, Summaries, point_rows
 from cachenet.study.tables import MEASURES, measures_of, write_csv, write_json
@@ -83,12 +82,8 @@ def open_journal(folder: Path) -> Iterator[Callable[[Run, Mapping[str, Any]], No
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another sweep is writing to {folder}: wait, or stop it") from None
-        except OSError:
-            pass  # Some network file systems have no locks.
+        if not try_lock(lock.fileno()):
+            raise InputError(f"another sweep is writing to {folder}: wait, or stop it")
         lock.truncate(path.read_bytes().rfind(b"\n") + 1)
         yield enter
 
