@@ -11,6 +11,7 @@ from matplotlib.image import imread
 import cachenet
 from cachenet.cli.reproduce import command
 from cachenet.errors import InputError
+from cachenet.study.reproduce.claims import Claim
 from cachenet.study.reproduce.plan import Plan
 from cachenet.study.reproduce.studies import STUDIES
 from tests.baselines.oracles import experiment
@@ -61,6 +62,16 @@ def test_an_interrupted_run_resumes_to_the_means_of_plain_runs(tmp_path):
     rounds = np.mean([run.summary["rounds"] / 2 for run in runs])
     assert f"{rounds:,.0f} rounds at Q = 25" in claim["measured"]
     assert float(rows_of(tmp_path / "rounds.csv")[1]["rounds"]) == pytest.approx(rounds)
+
+
+def test_deep_gets_its_budget_and_adds_its_claims(tmp_path, monkeypatch):
+    def learned(folder, minutes, seed):
+        assert len(rows_of(folder / "claims.csv")) == 1, "what is finished is saved before training"
+        return [Claim("It learns", f"{minutes} minutes, seed {seed}", True)]
+
+    monkeypatch.setattr("cachenet.study.reproduce.learned.reproduce_learned", learned)
+    reproduce(*ROUNDS, "--max-rounds", 1, "--deep", "--budget", 2.5, "--out", tmp_path)
+    assert rows_of(tmp_path / "claims.csv")[1]["measured"] == "2.5 minutes, seed 7"
 
 
 @pytest.mark.parametrize(("windows", "starts"), [(1, [0]), (3, [0, 60, 120]), (122, range(122))])
