@@ -13,9 +13,10 @@ from tests.helpers import cachenet, estimates_of, summary_of
 ROOT = Path(__file__).parents[2]
 
 
-def shell(*command, status=0, **options):
-    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
-    assert done.returncode == status, done.stdout + done.stderr
+def shell(*command, status=0, stderr=subprocess.PIPE, **options):
+    words = list(map(str, command))
+    done = subprocess.run(words, stdout=subprocess.PIPE, stderr=stderr, text=True, **options)
+    assert done.returncode == status, f"{done.stdout}{done.stderr or ''}"
     return done.stdout
 
 

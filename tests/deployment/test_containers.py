@@ -34,8 +34,13 @@ class Project:
         }
         return {"cwd": self.folder, "env": os.environ | names}
 
-    def call(self, *command, arguments=(), status=0):
-        return shell(*self.compose, *command, status=status, **self.options(arguments))
+    def call(self, *command):
+        return shell(*self.compose, *command, **self.options())
+
+    def up(self, *flags, arguments):
+        """All that the user sees."""
+        options = self.options(arguments)
+        return shell(*self.compose, "up", *flags, stderr=subprocess.STDOUT, **options)
 
     def runs(self):
         return sorted(path for path in (self.folder / "runs").iterdir() if path.is_dir())
@@ -74,11 +79,11 @@ def project(image, tmp_path):
 
 
 def test_up_twice_gives_the_local_estimates(project, image):
-    output = project.call("up", arguments=["--save-arrays"])
+    output = project.up(arguments=["--save-arrays"])
     assert "CURVE-encrypted" in output
     assert project.containers("{{.State.ExitCode}} {{.HostConfig.PortBindings}}") == ["0 map[]"] * 5
     assert len(set(project.containers("{{.Image}}"))) == 1
-    project.call("up", "--exit-code-from", "coordinator", arguments=["--save-arrays"])
+    project.up("--exit-code-from", "coordinator", arguments=["--save-arrays"])
     first, second = project.runs()
     for folder in (first, second):
         assert_same_as_local(folder)
@@ -112,7 +117,7 @@ def test_a_stopped_container_degrades_the_run(project, tmp_path):
     [(["--no-such-option"], "No such option"), (["--caches", 9], "this Compose file starts 4")],
 )
 def test_a_bad_option_ends_every_container(project, arguments, error):
-    output = project.call("up", arguments=arguments)
+    output = project.up(arguments=arguments)
     assert error in output
     assert sorted(project.containers("{{.State.ExitCode}}")) == ["1", "1", "1", "1", "2"]
     # That is what a cache would say if it had sat out its own wait.
@@ -124,7 +129,7 @@ def test_files_beside_it_unencrypted_and_without_a_runs_folder(project):
     shutil.rmtree(project.folder / "runs")
     cachenet("generate", "--out", project.folder / "my data", "--sensors", 36, "--steps", 6)
     data = ["--readings", "my data/readings.csv", "--positions", "my data/sensors.csv"]
-    project.call("up", arguments=[*data, "--max-rounds", 20, "--insecure"])
+    project.up(arguments=[*data, "--max-rounds", 20, "--insecure"])
     (folder,) = project.runs()
     assert (summary_of(folder)["sensors"], summary_of(folder)["encryption"]) == (36, "none")
     assert folder.stat().st_uid == folder.parent.stat().st_uid == USER[0]
@@ -139,6 +144,6 @@ def test_a_written_file_runs_its_scenario_on_data_from_elsewhere(project, tmp_pa
         "edges = [[0, 1], [1, 2]]\nmax_rounds = 40\nseed = 1"
     )
     (project.folder / "docker-compose.yml").write_text(cachenet("compose", scenario).stdout)
-    project.call("up", arguments=["--save-arrays", "--seed", 2])
+    project.up(arguments=["--save-arrays", "--seed", 2])
     assert project.containers("{{.State.ExitCode}}") == ["0"] * 4
     assert_same_as_local(*project.runs(), scenario, "--seed", 2)
