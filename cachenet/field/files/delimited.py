@@ -9,17 +9,14 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from cachenet.errors import InputError
 from cachenet.field.files.header import Header, find_header
 from cachenet.field.files.limits import MAX_LINE_LENGTH, MAX_TEXT_BYTES, check_count
-from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, TextBlock, WrongTableError
+from cachenet.field.files.spans import split_regular
+from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, RowBlock, Table, WrongTableError
 from cachenet.text import check_file, detect_encoding
 
-_CHARACTERS_AT_ONCE = 1 << 18
-_ROW_END = "\x1a"
-"""Never part of the text, from which it is removed."""
+_CHARACTERS_AT_ONCE = 1 << 20
 _SPACE_IN_A_TIME = re.compile(r" (?=\d\d?:\d\d|[AP]M\b)")
 
 
@@ -61,7 +58,7 @@ def open_text(path: Path, code_page: str | None, known: Collection[str]) -> Tabl
 def _head(path: Path, encoding: str) -> str:
     """Enough lines to get past a preamble, or only a few if they are very long."""
     lines: list[str] = []
-    for piece in islice(_pieces(path, encoding), 16):
+    for piece in islice(_pieces(path, encoding), 4):
         lines += piece.split("\n", SAMPLE_ROWS)[:-1]
         if len(lines) >= 20:
             break
@@ -141,38 +138,21 @@ def _blocks(path: Path, encoding: str, dialect: _Dialect, header: Header) -> Ite
                 piece = lines.read()
             if not piece:
                 continue
-            block = _even_block(piece, dialect, done + 1, width)
-            block = block or _uneven_block(path, piece, dialect, done + 1, width)
+            block = split_regular(piece, dialect.separator, done + 1, width)
+            block = block or _split_irregular(path, piece, dialect, done + 1, width)
         except csv.Error:
             raise _quote_error(path, f"after row {done}") from None
         done += len(block.rows)
         yield block
 
 
-def _even_block(piece: str, dialect: _Dialect, first: int, width: int) -> Block | None:
-    """Split in one go, with a cell that marks each row's end. None unless the marks line up."""
-    line = piece.replace("\n", dialect.separator + _ROW_END + dialect.separator)
-    count = (len(line) - len(piece)) // 2
-    try:
-        cells = next(_rows(iter([line]), dialect)) if '"' in line else line.split(dialect.separator)
-    except csv.Error:
-        return None
-    cells.pop()
-    stride, rest = divmod(len(cells), count)
-    if rest or stride <= width or cells[stride - 1 :: stride].count(_ROW_END) != count:
-        return None
-    if any("".join(cells[extra::stride]).strip() for extra in range(width, stride - 1)):
-        return None
-    return TextBlock(np.arange(first, first + count), cells, width, stride)
-
-
-def _uneven_block(path: Path, piece: str, dialect: _Dialect, first: int, width: int) -> Block:
+def _split_irregular(path: Path, piece: str, dialect: _Dialect, first: int, width: int) -> Block:
     rows = list(_rows(io.StringIO(piece), dialect))
     if len(rows) != piece.count("\n"):
         for number, row in enumerate(rows, first):
             if any(_swallowed_rows(cell, dialect, width) for cell in row):
                 raise _quote_error(path, f"in row {number}")
-    return TextBlock.of_rows(rows, first, width, may_be_short=False)
+    return RowBlock.of(rows, first, width, may_be_short=False)
 
 
 def _swallowed_rows(cell: str, dialect: _Dialect, width: int) -> bool:

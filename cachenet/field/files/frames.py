@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cachenet.arrays import Floats, Indices
-from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, WrongTableError
+from cachenet.field.files.table import SAMPLE_ROWS, Block, Cells, Row, Table, WrongTableError
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -20,19 +20,20 @@ class FrameBlock:
     frame: pd.DataFrame
     ragged: Mapping[int, int] = field(default_factory=dict)
 
-    def text(self, column: int) -> list[str]:
-        codes, distinct = pd.factorize(self.frame.iloc[:, column])
-        cells: list[str] = np.array([*map(_shown, distinct), ""], object)[codes].tolist()
-        return cells
+    def cells(self, columns: Sequence[int]) -> Cells:
+        part = self.frame.iloc[:, list(columns)]
+        flat = part.iloc[:, 0] if len(columns) == 1 else part.to_numpy(object).ravel()
+        codes, distinct = pd.factorize(flat, use_na_sentinel=False)
+        return Cells([*map(_shown, distinct)], np.asarray(codes, np.int64))
 
     def row(self, index: int) -> Row:
         return [_shown(value) for value in self.frame.iloc[index]]
 
-    def values(self, columns: Sequence[int]) -> Floats | list[str]:
+    def values(self, columns: Sequence[int]) -> Floats | Cells:
         part = self.frame.iloc[:, list(columns)]
         if all(dtype.kind in "fiub" for dtype in part.dtypes):
             return part.to_numpy(np.float64, na_value=np.nan).flatten()
-        return [_shown(value) for value in part.to_numpy(object).flat]
+        return self.cells(columns)
 
     def only(self, indices: Indices) -> Block:
         return FrameBlock(self.rows[indices], self.frame.iloc[indices])
@@ -48,7 +49,9 @@ def open_frame(source: "pd.DataFrame | pd.Series[Any]", name: str) -> Table:
     header = ["_".join(map(_shown, parts)).strip() for parts in zip(*telling, strict=True)]
     if frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame))):
         header = [*map(_shown, frame.index.names), *header]
-        index = [pd.Series(frame.index.get_level_values(at)) for at in range(frame.index.nlevels)]
+        index = [
+            pd.DataFrame({0: frame.index.get_level_values(at)}) for at in range(frame.index.nlevels)
+        ]
         frame = pd.concat([*index, frame.reset_index(drop=True)], axis=1, ignore_index=True)
     top = frame.iloc[: SAMPLE_ROWS if len(header) < 100 else 20].to_numpy(object)
     sample = [[_shown(value) for value in row] for row in top]

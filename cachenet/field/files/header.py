@@ -41,7 +41,8 @@ def _best_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
     if not data:
         return None
     length = median_high(_length(rows[at]) for at in data[len(data) // 2 :])
-    scores, is_data = {}, set(data)
+    is_data = set(data)
+    scores: dict[int, tuple[bool, int, int, int]] = {}
     for at, row in filled.items():
         if at in is_data and at != data[0]:
             continue

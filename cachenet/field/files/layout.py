@@ -128,8 +128,8 @@ def _id_column(
     if worded := [at for at in found if not table.mostly(at, is_number)]:
         return worded[0]
     # A number that never changes is an id if it comes first, as in the file of one sensor.
-    steady = [at for at in others[:1] if len(set(table.cells(at))) == 1]
-    if any(table.cells(at)[0] in re.split(r"[\W_]", table.stem) for at in steady):
+    steady = [at for at in others[:1] if len(set(table.first_cells(at))) == 1]
+    if any(table.first_cells(at)[0] in re.split(r"[\W_]", table.stem) for at in steady):
         return steady[0]
     times = {tuple(row[at] for at in time) for row in table.sample}
     if _id_in_file_name(table.stem, known) and 1.5 * len(times) > len(table.sample):
@@ -172,7 +172,7 @@ def _numeric(table: Table, among: list[int], options: ReadOptions) -> list[int]:
         for at in among
         if plain(table.header[at]) not in _NOT_READINGS
         and (
-            any(map(is_number, cells := table.cells(at)))
+            any(map(is_number, cells := table.first_cells(at)))
             or all(is_missing(cell, options.missing) for cell in cells)
         )
     ]
@@ -181,7 +181,7 @@ def _numeric(table: Table, among: list[int], options: ReadOptions) -> list[int]:
 def _may_be_sensor(table: Table, at: int, time: list[int], options: ReadOptions) -> bool:
     """For a column whose name has no position. Remarks, counters and second times are none."""
     name = table.header[at]
-    if not name and time and at > min(time) and any(map(is_number, table.cells(at))):
+    if not name and time and at > min(time) and any(map(is_number, table.first_cells(at))):
         raise InputError(f"{table.name}: column {at + 1} has numbers but no name; add its id")
     calendar = [words[0] for words in names.CALENDAR]
     is_time = len(name) > 2 and plain(name) in (*names.TIME, *calendar)
@@ -232,7 +232,9 @@ def _value_column(table: Table, rest: list[int], options: ReadOptions) -> tuple[
         if (chosen := table.find(options.column)) is not None and chosen in rest:
             return chosen, next(iter(selectors), None)
         wanted = options.column.casefold()
-        selectors = [at for at in wordy if wanted in map(str.casefold, table.cells(at))] + selectors
+        selectors = [
+            at for at in wordy if wanted in map(str.casefold, table.first_cells(at))
+        ] + selectors
         if not selectors:
             raise WrongTableError(
                 f"{table.name}: has no column of readings called {options.column!r}; "

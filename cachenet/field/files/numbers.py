@@ -10,6 +10,7 @@ import numpy as np
 from cachenet.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.field.files.names import quoted
+from cachenet.field.files.table import Cells
 
 MISSING = frozenset(
     ("", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "nodata", "no data")
@@ -78,16 +79,16 @@ class Numbers:
     def has_decimal_commas(self) -> bool:
         return "," in self._proven or ("," in self._doubtful and self._thousands != ",")
 
-    def read(self, cells: Floats | list[str], place: Callable[[int], str]) -> Floats:
+    def read(self, cells: Floats | Cells, place: Callable[[int], str]) -> Floats:
         """NaN where a value is missing. `place` says where the cell of an index is."""
-        values = self._parse(cells, place) if isinstance(cells, list) else cells
-        if self._numeric_markers:
-            values[np.isin(values, self._numeric_markers)] = np.nan
-        for index in np.flatnonzero(np.isinf(values)).tolist():
-            if not is_missing(cell := str(cells[index]), self._markers):
-                raise self._error(cell, place(index), "is infinite")
-            values[index] = np.nan
-        return values
+        if not isinstance(cells, Cells):
+            return self._screen(cells, cells, place)
+
+        def place_of_text(code: int) -> str:
+            return place(int((cells.codes == code).argmax()))
+
+        values = self._parse(cells.texts, place_of_text)
+        return self._screen(values, cells.texts, place_of_text)[cells.codes]
 
     def reconsider(self, name: str, separator: str, decimal: str | None) -> bool:
         """Whether the doubtful numbers hold thousands, so that the table has to be read again."""
@@ -107,6 +108,17 @@ class Numbers:
             elif decimal != _MARKS[mark]:
                 self._thousands = mark
         return bool(self._thousands)
+
+    def _screen(
+        self, values: Floats, cells: Floats | list[str], place: Callable[[int], str]
+    ) -> Floats:
+        if self._numeric_markers:
+            values[np.isin(values, self._numeric_markers)] = np.nan
+        for index in np.flatnonzero(np.isinf(values)).tolist():
+            if not is_missing(cell := str(cells[index]), self._markers):
+                raise self._error(cell, place(index), "is infinite")
+            values[index] = np.nan
+        return values
 
     def _parse(self, cells: list[str], place: Callable[[int], str]) -> Floats:
         with contextlib.suppress(ValueError):

@@ -13,7 +13,7 @@ from cachenet.field.files.degrees import parse_degrees, project
 from cachenet.field.files.limits import MAX_POSITIONS, check_count
 from cachenet.field.files.names import loose, match_ids, named, plain, quoted, sensor_id
 from cachenet.field.files.numbers import Numbers, is_missing
-from cachenet.field.files.table import Table, WrongTableError, ragged_error
+from cachenet.field.files.table import Cells, Table, WrongTableError, ragged_error
 from cachenet.scenario.reading import ReadOptions, parse_coordinates
 
 ROW_NUMBERS = -1
@@ -88,8 +88,11 @@ class PositionTable:
         seen: set[tuple[str, ...]] = set()
         for block in self.table.blocks():
             rows = block.rows.tolist()
-            ids = [map(str, rows) if at == ROW_NUMBERS else block.text(at) for at in self._entries]
-            for row, cells in zip(rows, zip(*map(block.text, self._axes), *ids), strict=True):  # noqa: B905
+            columns = [
+                map(str, rows) if at == ROW_NUMBERS else block.cells([at]).tolist()
+                for at in (*self._axes, *self._entries)
+            ]
+            for row, cells in zip(rows, zip(*columns, strict=True), strict=True):
                 if cells in seen:
                     continue
                 seen.add(cells)
@@ -119,9 +122,9 @@ class PositionTable:
                 "--coordinates lat=NAME,lon=NAME"
             )
         numbers = Numbers(None)
-        values = numbers.read(cells, lambda index: self._place(entries, index))
+        values = numbers.read(Cells.of(cells), lambda index: self._place(entries, index))
         if numbers.reconsider(self.table.name, self.table.separator, self._options.decimal):
-            values = numbers.read(cells, lambda index: self._place(entries, index))
+            values = numbers.read(Cells.of(cells), lambda index: self._place(entries, index))
         return values.reshape(-1, 2)
 
     def _angles(self, entries: Sequence[Entry]) -> Floats:
@@ -187,7 +190,7 @@ def _id_columns(
         for at in rest
         if at not in usual
         and (plain(table.header[at]) not in unfit or table.header[at].lower() in ("no", "nr"))
-        and places / 2 < len(set(table.cells(at))) <= max(4 * places, 50)
+        and places / 2 < len(set(table.first_cells(at))) <= max(4 * places, 50)
     ]
     if table.in_memory and not usual:
         return [*others, ROW_NUMBERS]

@@ -84,7 +84,8 @@ class Records:
         steps = 0
         for block in table.blocks():
             if layout.time:
-                times = self.clock.codes(time_cells(table, block, layout.time))
+                cells = time_cells(table, block, layout.time)
+                times = self.clock.codes(cells.texts)[cells.codes]
                 kept = sieve.sift(block, times != NOT_A_TIME)
                 times = times[kept, None]
             elif layout.times_across:
@@ -128,7 +129,8 @@ class Records:
         self._size += values.size
         check_count(self.name, self._size, MAX_READINGS, "readings", "use a shorter period")
         if layout.sensor is not None:
-            sensors = self._sensor_codes(block.text(layout.sensor))[:, None]
+            ids = block.cells([layout.sensor])
+            sensors = self._sensor_codes(ids.texts)[ids.codes, None]
             if (sensors == _NO_ID).any():
                 row = block.rows[sensors.argmin()]
                 raise InputError(f"{table.name}, row {row}: has no sensor id; add it")
@@ -144,17 +146,20 @@ class Records:
     def _selected(self, table: Table, layout: Layout, block: Block, seen: set[str]) -> Mask:
         """The rows that hold the chosen quantity."""
         assert layout.selector is not None
-        cells, wanted = block.text(layout.selector), self.options.column
-        seen.update(cell.strip() for cell in set(cells))
+        cells, wanted = block.cells([layout.selector]), self.options.column
+        quantities = [text.strip() for text in cells.texts]
+        seen.update(quantities)
         if wanted and table.find(wanted) is None:
-            same = {cell for cell in set(cells) if cell.strip().casefold() == wanted.casefold()}
-            return np.fromiter(map(same.__contains__, cells), bool, len(cells))
+            same: Mask = np.array(
+                [each.casefold() == wanted.casefold() for each in quantities], bool
+            )
+            return same[cells.codes]
         if len({quantity.casefold() for quantity in seen}) > 1:
             raise InputError(
                 f"{table.name}: holds several quantities ({some(sorted(seen), 30)}); "
                 "choose one with --column"
             )
-        return np.ones(len(cells), bool)
+        return np.ones(len(cells.codes), bool)
 
     def _sensor_codes(self, cells: list[str]) -> Codes:
         try:

@@ -184,8 +184,9 @@ def _even_spacing(name: str, axis: _Axis, distinct: Indices, own: list[Codes]) -
         at = int(gaps.argmin())
         first, second = axis.labels(distinct[at : at + 2])
         raise InputError(
-            f"{name}: the times are uneven, or differ between sensors ({first} is followed by {second}); "
-            f"give the length of a step, such as --step {axis.round_span(usual)}"
+            f"{name}: the times are uneven, or differ between sensors "
+            f"({first} is followed by {second}); give the length of a step, "
+            f"such as --step {axis.round_span(usual)}"
         )
     return length
 

@@ -1,8 +1,8 @@
 """A table of cells under a header, whether it came from a text file, a sheet or a DataFrame."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from itertools import chain, islice
+from dataclasses import dataclass
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
@@ -19,6 +19,21 @@ class WrongTableError(InputError):
     """This is not the kind of table that is wanted; another file or sheet may be."""
 
 
+@dataclass(frozen=True)
+class Cells:
+    """Cell i holds `texts[codes[i]]`, so that a text which repeats needs to be read only once."""
+
+    texts: list[str]
+    codes: Indices
+
+    @classmethod
+    def of(cls, texts: list[str]) -> "Cells":
+        return cls(texts, np.arange(len(texts)))
+
+    def tolist(self) -> list[str]:
+        return list(map(self.texts.__getitem__, self.codes.tolist()))
+
+
 class Block(Protocol):
     """Some consecutive rows of a table."""
 
@@ -30,12 +45,13 @@ class Block(Protocol):
     def ragged(self) -> Mapping[int, int]:
         """By row number, the length of each row that was padded or cut to fit the header."""
 
-    def text(self, column: int) -> list[str]: ...
+    def cells(self, columns: Sequence[int]) -> Cells:
+        """Row after row."""
 
     def row(self, index: int) -> Row: ...
 
-    def values(self, columns: Sequence[int]) -> Floats | list[str]:
-        """Row after row: as numbers if that is how they are stored."""
+    def values(self, columns: Sequence[int]) -> Floats | Cells:
+        """Like `cells`, but as numbers if that is how they are stored."""
 
     def only(self, indices: Indices) -> "Block": ...
 
@@ -59,7 +75,7 @@ class Table:
     def in_memory(self) -> bool:
         return not self.stem
 
-    def cells(self, column: int) -> list[str]:
+    def first_cells(self, column: int) -> list[str]:
         """What the sample has in `column`."""
         return [cell for row in self.sample if (cell := row[column].strip())]
 
@@ -96,40 +112,32 @@ class Table:
 
 
 @dataclass(frozen=True)
-class TextBlock:
+class RowBlock:
     rows: Indices
-    cells: list[str]
-    """Row after row. One flat list is several times faster than a list for each row."""
-    width: int
-    stride: int
-    """From one row's first cell to the next one's."""
-    ragged: Mapping[int, int] = field(default_factory=dict)
+    content: list[Row]
+    ragged: Mapping[int, int]
 
     @classmethod
-    def of_rows(cls, rows: list[Row], first: int, width: int, may_be_short: bool) -> "TextBlock":
-        ragged = {
-            number: len(row)
-            for number, row in enumerate(rows, first)
-            if (len(row) < width and not may_be_short) or "".join(row[width:]).strip()
-        }
-        cells = list(chain.from_iterable(fitted(row, width) for row in rows))
-        return cls(np.arange(first, first + len(rows)), cells, width, width, ragged)
+    def of(cls, content: list[Row], first: int, width: int, may_be_short: bool) -> "RowBlock":
+        ragged = {}
+        for index, row in enumerate(content):
+            if len(row) != width:
+                if (len(row) < width and not may_be_short) or "".join(row[width:]).strip():
+                    ragged[first + index] = len(row)
+                content[index] = fitted(row, width)
+        return cls(np.arange(first, first + len(content)), content, ragged)
 
-    def text(self, column: int) -> list[str]:
-        return self.cells[column :: self.stride]
+    def cells(self, columns: Sequence[int]) -> Cells:
+        return Cells.of([row[column] for row in self.content for column in columns])
 
     def row(self, index: int) -> Row:
-        return self.cells[index * self.stride : index * self.stride + self.width]
+        return self.content[index]
 
-    def values(self, columns: Sequence[int]) -> list[str]:
-        values = [""] * (len(self.rows) * len(columns))
-        for at, column in enumerate(columns):
-            values[at :: len(columns)] = self.text(column)
-        return values
+    def values(self, columns: Sequence[int]) -> Cells:
+        return self.cells(columns)
 
     def only(self, indices: Indices) -> Block:
-        cells = list(chain.from_iterable(map(self.row, indices.tolist())))
-        return TextBlock(self.rows[indices], cells, self.width, self.width, self.ragged)
+        return RowBlock(self.rows[indices], [*map(self.row, indices.tolist())], self.ragged)
 
 
 def fitted(row: Row, width: int) -> Row:

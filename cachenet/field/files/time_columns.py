@@ -7,7 +7,7 @@ from cachenet.field.files import names
 from cachenet.field.files.names import named, plain
 from cachenet.field.files.numbers import is_number
 from cachenet.field.files.stamps import has_clock, has_day, is_date
-from cachenet.field.files.table import Block, Table
+from cachenet.field.files.table import Block, Cells, Table
 
 
 def find_time_columns(table: Table, among: list[int], given: str | None) -> list[int]:
@@ -23,8 +23,11 @@ def find_time_columns(table: Table, among: list[int], given: str | None) -> list
     clocks = [at for at in candidates if table.mostly(at, _is_time_of_day)][:1]
     if dates := [at for at in candidates if table.mostly(at, has_day)]:
         dates = [at for at in dates if at in usual] or dates
-        full = [at for at in dates if any(map(_has_own_clock, table.cells(at)))]
-        if len({tuple(table.cells(at)) for at in full or dates}) > 1 and dates[0] not in usual:
+        full = [at for at in dates if any(map(_has_own_clock, table.first_cells(at)))]
+        if (
+            len({tuple(table.first_cells(at)) for at in full or dates}) > 1
+            and dates[0] not in usual
+        ):
             raise InputError(
                 f"{table.name}: several columns hold times ({table.listing(dates)}); "
                 "choose one with --time-column"
@@ -43,16 +46,16 @@ def find_time_columns(table: Table, among: list[int], given: str | None) -> list
     return numeric[:1] or clocks or usual[:1]
 
 
-def time_cells(table: Table, block: Block, columns: list[int]) -> list[str]:
+def time_cells(table: Table, block: Block, columns: list[int]) -> Cells:
     """One text per row, from a date and a time of day, or from year, month, day and so on."""
     if len(columns) == 1:
-        return block.text(columns[0])
-    rows = list(zip(*map(block.text, columns), strict=True))
+        return block.cells(columns)
+    rows = list(zip(*(block.cells([at]).tolist() for at in columns), strict=True))
     from_year = table.mostly(columns[0], re.compile(r"\d{4}|\d\d").fullmatch)
     # 100 is one o'clock where other rows have 1300, and 0 is midnight either way.
     packed = plain(table.header[columns[-1]]) == "hhmm" or table.mostly(columns[-1], _is_hhmm)
     joined = {row: _joined([*map(str.strip, row)], from_year, packed) for row in set(rows)}
-    return list(map(joined.__getitem__, rows))
+    return Cells.of(list(map(joined.__getitem__, rows)))
 
 
 def _joined(parts: list[str], from_year: bool, packed: bool) -> str:

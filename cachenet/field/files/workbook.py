@@ -17,7 +17,7 @@ from cachenet.errors import InputError
 from cachenet.field.files.header import Header, find_header
 from cachenet.field.files.limits import MAX_TEXT_BYTES, MAX_WORKBOOK_BYTES, check_count
 from cachenet.field.files.names import some
-from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, Table, TextBlock, WrongTableError
+from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, RowBlock, Table, WrongTableError
 from cachenet.text import check_file
 
 
@@ -83,7 +83,7 @@ def _blocks(path: Path, title: str, header: Header) -> Iterator[Block]:
         rows, first = islice(_sheet_rows(book[title]), header.row, None), header.row + 1
         while batch := list(islice(rows, SAMPLE_ROWS)):
             # A sheet leaves out the empty cells at the end of a row.
-            yield TextBlock.of_rows(batch, first, len(header.names), may_be_short=True)
+            yield RowBlock.of(batch, first, len(header.names), may_be_short=True)
             first += len(batch)
 
 
