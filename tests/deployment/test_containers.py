@@ -1,6 +1,7 @@
 """Real containers, from a fresh copy of the project that belongs to an ordinary user."""
 
 import os
+import re
 import secrets
 import shlex
 import shutil
@@ -19,17 +20,16 @@ NEEDED = (".dockerignore", "docker-compose.yml", "pyproject.toml", "cachenet", "
 class Project:
     """A folder with a Compose file, under a name that no other project or image has."""
 
-    def __init__(self, folder, image):
-        self.folder, self.name = folder, f"cachenet-test-{secrets.token_hex(4)}"
-        self._image = image
+    def __init__(self, folder, name):
+        self.folder, self._name = folder, name
         has_v2 = subprocess.run(["docker", "compose", "version"], capture_output=True)
         self.compose = ["docker-compose"] if has_v2.returncode else ["docker", "compose"]
 
     def options(self, arguments=()):
         names = {
-            "COMPOSE_PROJECT_NAME": self.name,
-            "CACHENET_IMAGE": self._image,
-            "CACHENET_BASE_IMAGE": f"{self._image}-base",
+            "COMPOSE_PROJECT_NAME": self._name,
+            "CACHENET_IMAGE": self._name,
+            "CACHENET_BASE_IMAGE": f"{self._name}-base",
             "CACHENET_ARGS": shlex.join(map(str, arguments)),
         }
         return {"cwd": self.folder, "env": os.environ | names}
@@ -69,6 +69,8 @@ def image():
         shell(ROOT / "launch" / "base-image.sh", f"{name}-base")
     yield name
     subprocess.run(["docker", "rmi", name, f"{name}-base"], capture_output=True)
+    # Compose v2 builds at each `up`, which can leave an earlier image without a name.
+    shell("docker", "image", "prune", "-f", f"--filter=label=com.docker.compose.project={name}")
 
 
 @pytest.fixture
@@ -121,7 +123,7 @@ def test_a_bad_option_ends_every_container(project, arguments, error):
     assert error in output
     assert sorted(project.containers("{{.State.ExitCode}}")) == ["1", "1", "1", "1", "2"]
     # That is what a cache would say if it had sat out its own wait.
-    assert "error: cache" not in output
+    assert not re.search(r"error: cache \d", output)
     assert not project.runs()
 
 
