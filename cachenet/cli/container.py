@@ -22,7 +22,7 @@ _KEYS = Path("/cachenet/keys")
 _KEY = _KEYS / "network.key"
 # Compose starts the coordinator first, and the lock is the first thing that it takes.
 _SECONDS_TO_LOCK = 5.0
-_SECONDS_TO_END = 2.0
+_SECONDS_TO_END = 3.0
 
 
 def enter() -> None:
@@ -71,6 +71,7 @@ def _serve(volume: int, insecure: bool) -> None:
     # The cache would wait too, but would ask the user to copy the key.
     while not insecure and not _KEY.exists():
         time.sleep(0.05)
+    sys.argv.append("--supervised")
     try:
         main()
     except SystemExit as ending:
