@@ -288,3 +288,11 @@ def test_whole_readings_are_not_taken_for_numbered_sensors(files):
     assert dataset.readings.tolist() == [[3, 1, 2], [5, 6, 7]]
     dataset = files.load("1,step,2,8\n3,0,1,2\n5,1,6,7\n", positions, skip_unplaced=True)
     assert dataset.readings.tolist() == [[3, 1], [5, 6]]
+
+
+@pytest.mark.parametrize("preamble", ["", "Date,2024-02-01\nSerial,1\nInterval,60\n"])
+def test_two_columns_of_small_numbers_keep_their_header(files, preamble):
+    for sensor in (1, 2):
+        files.write(f"data/{sensor}.csv", f"{preamble}level,time\n2,1\n{sensor},2\n")
+    dataset = files.load(files.folder / "data", "id,x,y\n1,0,0\n2,1,1\n")
+    assert dataset.readings.tolist() == [[2, 2], [1, 2]]

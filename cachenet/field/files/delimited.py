@@ -66,7 +66,7 @@ def _head(path: Path, encoding: str) -> str:
 
 
 def _sniff(path: Path, head: str, known: Collection[str]) -> tuple[_Dialect, Header]:
-    """The first dialect in which most rows fit a header; failing that, the nearest."""
+    """The first dialect in which most rows fit a header with familiar names; else the nearest."""
     if not head.strip():
         raise WrongTableError(f"{path}: is empty; give a file with a header and rows")
     found = []
@@ -79,7 +79,7 @@ def _sniff(path: Path, head: str, known: Collection[str]) -> tuple[_Dialect, Hea
             raise _quote_error(path, "near the top") from None
         # Tabs may merely pad another separator.
         if header and not header.names[0].endswith((",", ";")):
-            if header.agreement > 0.5:
+            if header.agreement > 0.5 and header.is_familiar:
                 return dialect, header
             found.append((dialect, header))
     if not found:
@@ -87,7 +87,7 @@ def _sniff(path: Path, head: str, known: Collection[str]) -> tuple[_Dialect, Hea
             f"{path}: has no header with rows of numbers below it; "
             "give a table whose first row names its columns"
         )
-    return max(found, key=lambda each: each[1].agreement)
+    return max(found, key=lambda each: min(each[1].agreement, 0.6))
 
 
 def _pieces(path: Path, encoding: str) -> Iterator[str]:

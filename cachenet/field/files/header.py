@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from statistics import median_high
+from typing import NamedTuple
 
 from cachenet.field.files.degrees import parse_degrees
 from cachenet.field.files.names import SURELY_SENSOR, TIME, USUAL, loose, plain
@@ -23,6 +24,8 @@ class Header:
     sample: list[Row]
     agreement: float
     """The share of the rows of data that are as long as the header."""
+    is_familiar: bool
+    """Whether it has a usual name or a known id."""
 
 
 def find_header(rows: Iterator[Row], known: Collection[str]) -> Header | None:
@@ -41,33 +44,53 @@ def _best_header(rows: Sequence[Row], known: Collection[str]) -> Header | None:
     if not data:
         return None
     length = median_high(_length(rows[at]) for at in data[len(data) // 2 :])
-    is_data = set(data)
-    scores: dict[int, tuple[bool, int, int, int]] = {}
-    for at, row in filled.items():
-        if at in is_data and at != data[0]:
+    # A header that holds numbers, as ids or as times, looks like the first row of data.
+    candidates = sorted(filled.keys() - data[1:] - set(range(data[-1], len(rows))))
+    merits: dict[int, _Merit] = {}
+    for at in candidates:
+        named_above = any(merit.is_full and merit.names_things for merit in merits.values())
+        if at == data[0] and (named_above or not _names_columns(rows[at], known)):
             continue
-        if at >= data[-1] or 2 * _length(row) <= length or _length(row) < 2:
-            continue
-        cells = [cell.strip() for cell in row[:_COLUMNS_LOOKED_AT] if cell.strip()]
-        # Small whole readings may look like ids, so a header above them has the last word.
-        named_above = any(full and familiar > 1 for full, familiar, *_ in scores.values())
-        if at != data[0] or (not named_above and _names_columns(row, known)):
-            familiar = sum(plain(cell) in USUAL or loose(cell) in known for cell in cells)
-            scores[at] = (_length(row) >= length, familiar, len(cells), -at)
-    if not scores:
+        if _length(rows[at]) > max(length / 2, 1):
+            merits[at] = _merit(rows[at], length, known)
+    if not merits:
         return None
-    best = max(scores, key=scores.__getitem__)
+    best = max(merits, key=merits.__getitem__)
+    above = [rows[at] for at in data if at < best and _length(rows[at]) >= length]
+    if merits[best].familiar < 2 and not all(_is_detail(row, known) for row in above):
+        return None  # A remark amid data that has no header.
     names = [cell.strip() for cell in rows[best][: _length(rows[best])]]
     # As numpy.savetxt writes it, between spaces or other separators.
     names = names[1:] if names[0] == "#" and len(names) > length else names
     names[0] = names[0].removeprefix("# ")
-    above = [rows[at] for at in data if at < best and _length(rows[at]) >= length]
     below = [rows[at] for at in data if at > best]
-    if above and scores[best][1] < 2 and not all(is_comment(row) for row in above):
-        return None  # A remark amid data that has no header.
     fitting = sum(_length(row) <= len(names) <= len(row) for row in below)
     sample = [fitted(row, len(names)) for row in below]
-    return Header(best + 1, names, sample, fitting / len(below))
+    return Header(best + 1, names, sample, fitting / len(below), merits[best].familiar > 0)
+
+
+class _Merit(NamedTuple):
+    """Of a row as the header, the weightiest first."""
+
+    names_things: bool
+    is_full: bool
+    familiar: int
+    """How many usual names and known ids it has."""
+    distinct: int
+
+
+def _merit(row: Row, length: int, known: Collection[str]) -> _Merit:
+    cells = {cell.strip() for cell in row[:_COLUMNS_LOOKED_AT]} - {""}
+    familiar = sum(plain(cell) in USUAL or loose(cell) in known for cell in cells)
+    names_things = len(cells) > 1 and not _is_detail(row, known)
+    return _Merit(names_things, _length(row) >= length, familiar, len(cells))
+
+
+def _is_detail(row: Row, known: Collection[str]) -> bool:
+    """A line about the export, such as "Serial,1234"."""
+    if _length(row) != 2 or _is_value(row[0]) or not _is_value(row[1]):
+        return False
+    return not (plain(row[0]) in TIME and loose(row[1]) in known)
 
 
 def is_comment(row: Row) -> bool:

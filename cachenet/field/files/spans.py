@@ -58,14 +58,14 @@ def split_regular(lines: str, separator: str, first: int, width: int) -> Block |
     letters = np.frombuffer(data, np.uint8)
     is_line_end = letters == ord("\n")
     count = np.count_nonzero(is_line_end)
-    ends = np.flatnonzero(is_line_end | (letters == ord(separator)))
+    ends: Indices = np.flatnonzero(is_line_end | (letters == ord(separator)))
     quotes = np.flatnonzero(letters == ord('"')) if '"' in lines else None
     if quotes is not None:
         ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
     length, rest = divmod(len(ends), int(count))
     if rest or length < width or not is_line_end[ends[length - 1 :: length]].all():
         return None
-    starts = np.concatenate([[0], ends[:-1] + 1])
+    starts: Indices = np.concatenate([[0], ends[:-1] + 1])
     if quotes is not None:
         quoted = (letters[starts] == ord('"')) & (letters[ends - 1] == ord('"'))
         if 2 * np.count_nonzero(quoted) != len(quotes):
