@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cachenet.protocol import MalformedError
 from cachenet.recovery.fast.consensus import Consensus
-from cachenet.recovery.fast.control import Opening, Progress, rounds_to_wait
+from cachenet.recovery.fast.control import Opening, Progress, Verdict
 from cachenet.recovery.fast.quantiser import quantise, quantised
 from cachenet.recovery.interface import DivergedError, Task
 from tests.reference import load_case
@@ -56,8 +56,9 @@ def test_exploded_values_are_not_sent(value):
         (quantised(3, 2), bytes(3)),
         (quantised(3, 2), bytes([200, 1])),
         (Progress.unpack, bytes(2)),
-        (rounds_to_wait, bytes(1)),
-        (rounds_to_wait, b"\1\1"),
+        (Verdict.unpack, bytes([0])),
+        (Verdict.unpack, bytes([128])),
+        (Verdict.unpack, b"\1\1"),
         (Opening(False).moments, struct.pack("<Idd", 1, 0, 0)),
         (Opening(False).moments, struct.pack("<Id", 1, -1)),
         (Opening(True).moments, struct.pack("<Idd", 1, math.nan, 0)),

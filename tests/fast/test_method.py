@@ -155,6 +155,12 @@ def test_the_parts_of_a_split_graph_share_the_budget():
     assert 1500 < sum(each.ledger.totals()["overhead"] for each in solutions) <= 3000
 
 
+def test_an_edge_with_few_anchors_does_not_ring_for_ever():
+    tiny = {"sensors": 4, "graph": "star", "anchors": 1, "anchor_strategy": "global"}
+    summary = run(**tiny, overlap=0.5, history=15, seed=40, max_rounds=200).summary
+    assert summary["status"] == "converged"
+
+
 def test_a_generous_budget_changes_nothing():
     np.testing.assert_array_equal(run(byte_budget=10**9).estimates, run().estimates)
 

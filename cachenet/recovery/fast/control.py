@@ -1,13 +1,4 @@
-"""What passes between the caches and the controller.
-
-| message | payload                                                                      |
-| opening | uint32 count of samples; doubles: their mean (if centred) and sum of squares |
-| terms   | byte: rounds to the first check; uint32 pooled count; doubles: offset, scale |
-| check   | three magnitude bytes: primal residual, dual residual, detail                |
-| verdict | byte: rounds to the next check; nothing to stop                              |
-
-Where readings are not centred, the mean and the offset are left out.
-"""
+"""What passes between the caches and the controller. docs/cosr-fast.md has the layouts."""
 
 import math
 import struct
@@ -19,7 +10,6 @@ from cachenet.recovery.fast.quantiser import MAGNITUDES, magnitude_code
 from cachenet.recovery.interface import DivergedError
 from cachenet.recovery.scaling import Moments, Scaling, moments
 
-STOP = b""
 CHECK = struct.Struct("3B")
 
 
@@ -75,11 +65,23 @@ class Progress(NamedTuple):
         return cls(*(MAGNITUDES[code] ** 2 for code in _unpack(CHECK, payload)))
 
 
-def rounds_to_wait(verdict: bytes) -> int:
-    """0 stands for stop."""
-    if len(verdict) > 1 or verdict == b"\0":
-        raise MalformedError("it is neither a number of rounds nor a stop")
-    return int.from_bytes(verdict)
+class Verdict(NamedTuple):
+    wait: int
+    """Rounds to the next check, below 128; 0 to stop."""
+    damp: bool = False
+    """Give up over-relaxation for the rest of the window."""
+
+    def pack(self) -> bytes:
+        return bytes([self.wait + 128 * self.damp]) if self.wait else b""
+
+    @classmethod
+    def unpack(cls, payload: bytes) -> "Verdict":
+        if not payload:
+            return cls(0)
+        damp, wait = divmod(payload[0], 128)
+        if len(payload) > 1 or not wait:
+            raise MalformedError("it is neither a number of rounds nor a stop")
+        return cls(wait, bool(damp))
 
 
 def _unpack(layout: struct.Struct, payload: bytes) -> tuple[Any, ...]:

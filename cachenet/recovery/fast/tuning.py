@@ -74,3 +74,9 @@ def detail(prior: Prior, x: Floats, samples: int) -> float:
 def rounds_needed(round_: int, excess: float) -> int:
     """To shrink the residuals by `excess`, as they fall with 1 / round²; at most as many again."""
     return max(math.ceil(min(round_ * (math.sqrt(excess) - 1), round_, LONGEST_WAIT)), 1)
+
+
+def is_ringing(round_: int, residual: float) -> bool:
+    """Over-relaxation can feed a coarse quantiser's errors back for ever, mostly on edges with a
+    handful of anchors. A window that converges stays well below this bound."""
+    return residual > 4 / round_

@@ -15,9 +15,9 @@ from cachenet.field.graph import Graph
 from cachenet.field.plans import Samples
 from cachenet.recovery.fast.budget import Allowance, Costs
 from cachenet.recovery.fast.consensus import Consensus
-from cachenet.recovery.fast.control import STOP, Opening, Progress, Terms, rounds_to_wait
+from cachenet.recovery.fast.control import Opening, Progress, Terms, Verdict
 from cachenet.recovery.fast.subproblem import GaussianSubproblem, SparseSubproblem, Subproblem
-from cachenet.recovery.fast.tuning import detail, rounds_needed, tuning_for
+from cachenet.recovery.fast.tuning import detail, is_ringing, rounds_needed, tuning_for
 from cachenet.recovery.interface import (
     Consult,
     Estimate,
@@ -75,19 +75,21 @@ class CosrFast(Method):
         )
         yield from local.start()
         yield from edges.introduce(local.x)
-        round_, check = 1, terms.wait
+        round_, check, relaxation = 1, terms.wait, tuning.relaxation
         while True:
             yield from local.pull(edges.target, tuning.beta(round_))
             if round_ == check:
                 gap, change = edges.residuals(local.x)
                 own = Progress(gap + local.unsettled, change, detail(prior, local.x, terms.samples))
-                wait = yield Consult(own.pack(), rounds_to_wait)
-                if not wait:
+                verdict: Verdict = yield Consult(own.pack(), Verdict.unpack)
+                if not verdict.wait:
                     return Estimate(terms.scaling.restore(local.x))
-                check += wait
+                check += verdict.wait
+                if verdict.damp:
+                    relaxation = 1.0
             round_ += 1
             rescale = tuning.beta(round_ - 1) / tuning.beta(round_)
-            yield from edges.exchange(local.x, tuning.relaxation, rescale)
+            yield from edges.exchange(local.x, relaxation, rescale)
 
     def steer(self, problem: Problem, graph: Graph) -> Steering:
         opening = Opening(problem.standardise)
@@ -101,11 +103,11 @@ class CosrFast(Method):
         while True:
             reports = yield Gather(Progress.unpack)
             mean = Progress(*np.mean(list(reports.values()), axis=0).tolist())
-            tolerance = self.tolerance or tuning.tolerance(mean.detail)
-            excess = math.sqrt(mean.primal + mean.dual) / tolerance
+            residual = math.sqrt(mean.primal + mean.dual)
+            excess = residual / (self.tolerance or tuning.tolerance(mean.detail))
             wait = allowance.grant(rounds_needed(round_, excess)) if excess > 1 else 0
             residuals = Residuals(mean.primal, mean.dual, tuning.beta(round_))
-            yield Reply(bytes([wait]) if wait else STOP, round_, residuals)
+            yield Reply(Verdict(wait, is_ringing(round_, residual)).pack(), round_, residuals)
             if not wait:
                 return Status.ROUND_LIMIT if excess > 1 else Status.CONVERGED
             round_ += wait
