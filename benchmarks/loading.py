@@ -76,8 +76,8 @@ def _load(reader: str, folder: Path) -> dict[str, float]:
         import pandas as pd
 
         files = list((folder / "readings").iterdir())
-        style = {"sep": ";", "decimal": ","} if len(files) > 1 else {}
-        pd.concat([pd.read_csv(file, **style) for file in files])
+        separator, decimal = (";", ",") if len(files) > 1 else (",", ".")
+        pd.concat([pd.read_csv(file, sep=separator, decimal=decimal) for file in files])
     else:
         from cachenet.field.files import load
         from cachenet.scenario.reading import ReadOptions

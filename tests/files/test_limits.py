@@ -31,6 +31,12 @@ def test_too_many_steps(files):
     assert "limit of 1,000,000 steps; its times run from 0 to 90000000" in message
 
 
+def test_too_many_readings_are_refused_before_they_are_read(files):
+    row = "0" + "," * 4999 + "no number\n"
+    content = ",".join(["time", *MANY[:4999]]) + "\n" + row.replace("no number", "1") * 200
+    assert "limit of 50,000,000 readings" in files.refusal(content + row * 10_000)
+
+
 def test_too_large_a_file_is_not_read(files):
     path = files.write("large.csv", "time,s2\n")
     os.truncate(path, limits.MAX_TEXT_BYTES + 10**6)

@@ -28,7 +28,7 @@ def test_it_splits_what_has_only_plain_quotes(rows, quoting):
 @QUICK
 @given(st.lists(st.tuples(*[st.text('a,"', max_size=3)] * 2), min_size=1, max_size=2))
 def test_it_never_disagrees_on_broken_text(pairs):
-    content = "".join(f"{first},{second}\n" for first, second in pairs)
+    content = "".join(f"{first},{second}\n\n" for first, second in pairs)
     if block := split_regular(content, ",", 1, 2):
-        expected = [row[:2] for row in csv.reader(io.StringIO(content))]
+        expected = [row[:2] for row in csv.reader(io.StringIO(content)) if row]
         assert [block.row(at) for at in range(len(block.rows))] == expected

@@ -144,6 +144,7 @@ def test_a_remark_may_span_lines(files):
         (text(wide()).replace("2.75,", ""), "row 3: has 4 cells under a header of 5"),
         (text(wide()).replace("2.75", "2,75"), "row 3: has 6 cells"),
         (text(wide()).replace("900.5", "900,5"), "row 7: has 6 cells"),
+        (text(wide()).replace("\n", "\n\n").replace("2.75", "x"), "row 5, column 'Brést'"),
         (text(wide(), " "), "write NA for a missing value"),
         (text(wide()).replace("11.5", '"11.5'), "quote"),
         (gzip.compress(text(wide()).encode()), "unpack it"),

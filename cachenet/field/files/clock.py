@@ -60,6 +60,9 @@ class Clock:
         self._remembers_all = True
         self._examples: dict[int, str] = {}
 
+    def __len__(self) -> int:
+        return self._count
+
     def codes(self, cells: list[str]) -> Codes:
         if len(self._codes) > MAX_STEPS:
             self._codes.clear()

@@ -9,9 +9,11 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from cachenet.errors import InputError
 from cachenet.field.files.header import Header, find_header
-from cachenet.field.files.limits import MAX_LINE_LENGTH, MAX_TEXT_BYTES, check_count
+from cachenet.field.files.limits import MAX_LINE_LENGTH, MAX_READINGS, MAX_TEXT_BYTES, check_count
 from cachenet.field.files.spans import split_regular
 from cachenet.field.files.table import SAMPLE_ROWS, Block, Row, RowBlock, Table, WrongTableError
 from cachenet.text import check_file, detect_encoding
@@ -51,8 +53,21 @@ def open_text(path: Path, code_page: str | None, known: Collection[str]) -> Tabl
         sample=header.sample,
         separator=dialect.separator,
         stem=path.stem,
+        expected_rows=_count_lines(path) - header.row,
         blocks=partial(_blocks, path, encoding.name, dialect, header),
     )
+
+
+def _count_lines(path: Path) -> int:
+    """0 for a file that is too small to pass the limit on readings."""
+    if path.stat().st_size <= MAX_READINGS:
+        return 0
+    with path.open("rb") as file:
+        pieces = (
+            np.frombuffer(piece, np.uint8) for piece in iter(partial(file.read, 1 << 20), b"")
+        )
+        # Two line ends in a row are an empty line.
+        return sum(int(np.count_nonzero((p[1:] == 10) & (p[:-1] != 10))) for p in pieces)
 
 
 def _head(path: Path, encoding: str) -> str:
@@ -138,11 +153,13 @@ def _blocks(path: Path, encoding: str, dialect: _Dialect, header: Header) -> Ite
                 piece = lines.read()
             if not piece:
                 continue
-            block = split_regular(piece, dialect.separator, done + 1, width)
-            block = block or _split_irregular(path, piece, dialect, done + 1, width)
+            if block := split_regular(piece, dialect.separator, done + 1, width):
+                done += piece.count("\n")
+            else:
+                block = _split_irregular(path, piece, dialect, done + 1, width)
+                done += len(block.rows)
         except csv.Error:
             raise _quote_error(path, f"after row {done}") from None
-        done += len(block.rows)
         yield block
 
 

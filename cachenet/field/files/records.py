@@ -9,7 +9,7 @@ from cachenet.arrays import Floats, Mask
 from cachenet.errors import InputError
 from cachenet.field.files.clock import NOT_A_TIME, Clock, Codes
 from cachenet.field.files.layout import Layout
-from cachenet.field.files.limits import MAX_READINGS, MAX_SENSORS, check_count
+from cachenet.field.files.limits import MAX_READINGS, MAX_SENSORS, MAX_STEPS, check_count
 from cachenet.field.files.names import counted, loose, quoted, sensor_id, some
 from cachenet.field.files.numbers import Numbers, is_number
 from cachenet.field.files.sieve import Sieve
@@ -63,6 +63,8 @@ class Records:
         self.remarks.notes.append(f"{self.name}: array, a row per step and a column per sensor")
 
     def add_table(self, table: Table, layout: Layout) -> None:
+        if layout.selector is None:
+            self._check_size(self._size + table.expected_rows * len(layout.values))
         numbers, size = Numbers(self.options.missing), self._size
         parts, sieve = self._read(table, layout, numbers)
         if numbers.reconsider(table.name, table.separator, self.options.decimal):
@@ -127,7 +129,7 @@ class Records:
 
         values = numbers.read(block.values(layout.values), place).reshape(-1, width)
         self._size += values.size
-        check_count(self.name, self._size, MAX_READINGS, "readings", "use a shorter period")
+        self._check_size(self._size)
         if layout.sensor is not None:
             ids = block.cells([layout.sensor])
             sensors = self._sensor_codes(ids.texts)[ids.codes, None]
@@ -135,6 +137,11 @@ class Records:
                 row = block.rows[sensors.argmin()]
                 raise InputError(f"{table.name}, row {row}: has no sensor id; add it")
         return Part(times, sensors, values, table.name)
+
+    def _check_size(self, readings: int) -> None:
+        check_count(self.name, readings, MAX_READINGS, "readings", "use a shorter period")
+        if not self.options.step:
+            check_count(self.name, len(self.clock), MAX_STEPS, "steps", "bin them with --step")
 
     def _header_times(self, table: Table, layout: Layout) -> Codes:
         times = self.clock.codes([table.header[at] for at in layout.values])

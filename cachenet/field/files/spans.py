@@ -53,19 +53,24 @@ class SpanBlock:
 
 
 def split_regular(lines: str, separator: str, first: int, width: int) -> Block | None:
-    """None unless every line has `width` cells (or more, empty), and quotes enclose whole cells."""
+    """None unless each line is empty or fills `width` cells, and quotes enclose whole cells."""
     data = lines.encode() + bytes(_LONGEST_SHORT_CELL + 8)
     letters = np.frombuffer(data, np.uint8)
     is_line_end = letters == ord("\n")
-    count = np.count_nonzero(is_line_end)
     ends: Indices = np.flatnonzero(is_line_end | (letters == ord(separator)))
     quotes = np.flatnonzero(letters == ord('"')) if '"' in lines else None
     if quotes is not None:
         ends = ends[np.searchsorted(quotes, ends) % 2 == 0]
-    length, rest = divmod(len(ends), int(count))
-    if rest or length < width or not is_line_end[ends[length - 1 :: length]].all():
+    starts: Indices = np.concatenate([[0], ends + 1])[:-1]
+    line_ends = np.flatnonzero(is_line_end)
+    is_empty = np.diff(line_ends, prepend=-1) == 1
+    if is_empty.any():
+        kept = ~np.isin(ends, line_ends[is_empty])
+        starts, ends = starts[kept], ends[kept]
+    rows = first + np.flatnonzero(~is_empty)
+    length = len(ends) // max(len(rows), 1)
+    if length < width or not np.array_equal(ends[length - 1 :: length], line_ends[~is_empty]):
         return None
-    starts: Indices = np.concatenate([[0], ends[:-1] + 1])
     if quotes is not None:
         quoted = (letters[starts] == ord('"')) & (letters[ends - 1] == ord('"'))
         if 2 * np.count_nonzero(quoted) != len(quotes):
@@ -74,7 +79,7 @@ def split_regular(lines: str, separator: str, first: int, width: int) -> Block |
     starts, ends = starts.reshape(-1, length), ends.reshape(-1, length)
     if (starts[:, width:] != ends[:, width:]).any():
         return None
-    return SpanBlock(np.arange(first, first + count), data, starts[:, :width], ends[:, :width])
+    return SpanBlock(rows, data, starts[:, :width], ends[:, :width])
 
 
 def _words(data: bytes, starts: Indices, lengths: Indices) -> list[NDArray[np.uint64]]:

@@ -70,6 +70,8 @@ class Table:
     """Empty unless it is a text file."""
     stem: str = ""
     """The name of its file, which may be a sensor's."""
+    expected_rows: int = 0
+    """Counted ahead only in a very large file, so that it can be refused without being read."""
 
     @property
     def in_memory(self) -> bool:

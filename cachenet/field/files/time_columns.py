@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from cachenet.errors import InputError
 from cachenet.field.files import names
 from cachenet.field.files.names import named, plain
@@ -50,12 +52,17 @@ def time_cells(table: Table, block: Block, columns: list[int]) -> Cells:
     """One text per row, from a date and a time of day, or from year, month, day and so on."""
     if len(columns) == 1:
         return block.cells(columns)
-    rows = list(zip(*(block.cells([at]).tolist() for at in columns), strict=True))
+    parts = [block.cells([at]) for at in columns]
+    codes = parts[0].codes
+    for part in parts[1:]:
+        combined = codes * len(part.texts) + part.codes
+        _, examples, codes = np.unique(combined, return_index=True, return_inverse=True)
+    rows = list(zip(*(Cells(p.texts, p.codes[examples]).tolist() for p in parts), strict=True))
     from_year = table.mostly(columns[0], re.compile(r"\d{4}|\d\d").fullmatch)
     # 100 is one o'clock where other rows have 1300, and 0 is midnight either way.
     packed = plain(table.header[columns[-1]]) == "hhmm" or table.mostly(columns[-1], _is_hhmm)
     joined = {row: _joined([*map(str.strip, row)], from_year, packed) for row in set(rows)}
-    return Cells.of(list(map(joined.__getitem__, rows)))
+    return Cells(list(map(joined.__getitem__, rows)), codes)
 
 
 def _joined(parts: list[str], from_year: bool, packed: bool) -> str:
