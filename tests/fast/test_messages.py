@@ -34,11 +34,15 @@ def test_the_receiver_gets_the_senders_copy_and_it_is_better_than_none(values, b
     assert np.linalg.norm(values - copy) <= np.linalg.norm(values)
 
 
-@pytest.mark.parametrize(("bits", "best"), [(1, 0.3634), (2, 0.1188), (3, 0.0374), (4, 0.0115)])
-def test_noise_is_near_that_of_the_best_uniform_quantiser(bits, best):
-    """`best` is for normal values: Max, "Quantizing for minimum distortion", table II."""
+@pytest.mark.parametrize(("bits", "slack"), [(1, 1.5), (2, 1.5), (3, 1.5), (4, 3)])
+def test_noise_is_near_that_of_the_best_step(bits, slack):
     values = np.random.default_rng(0).standard_normal(5000)
-    assert np.mean((quantise(values, bits)[1] - values) ** 2) < 3 * best / (2 if bits < 4 else 1)
+    levels = np.arange(2**bits) - (2**bits - 1) / 2
+    best = min(
+        ((values[:, None] - step * levels) ** 2).min(axis=1).mean()
+        for step in np.geomspace(0.2, 2, 30)
+    )
+    assert np.mean((quantise(values, bits)[1] - values) ** 2) < slack * best
 
 
 @pytest.mark.parametrize("value", [math.nan, math.inf, 1e9])
