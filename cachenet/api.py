@@ -58,8 +58,9 @@ def run(
     import numpy as np
     from threadpoolctl import threadpool_limits
 
-    from cachenet.study.folder import RunFolder, claim_folder
+    from cachenet.study.folder import RunFolder
     from cachenet.study.run import execute
+    from cachenet.study.storage import claim_folder
     from cachenet.study.windows import Window
 
     if save_arrays and out is None:

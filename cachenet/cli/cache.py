@@ -9,6 +9,7 @@ from pathlib import Path
 
 import click
 
+from cachenet.cli.security import check_choice, insecure_option
 from cachenet.errors import InputError, RunError
 from cachenet.runtime.addresses import COORDINATOR_PORT, LOOPBACK, Address, is_loopback
 from cachenet.runtime.cache import CacheOptions, serve
@@ -44,7 +45,7 @@ from cachenet.runtime.keys import default_key_file, parse_key, read_key
     help="A copy of the coordinator's key file, or - for standard input. "
     "Default: ~/.config/cachenet/network.key, and no key on loopback.",
 )
-@click.option("--insecure", is_flag=True, help="No encryption, as the coordinator has it.")
+@insecure_option
 @click.option(
     "--wait",
     default=120.0,
@@ -69,8 +70,7 @@ def command(
     It needs no scenario: the coordinator sends its settings and its samples. Start the two in any
     order. A cache that is started again rejoins the run.
     """
-    if key and insecure:
-        raise InputError("--key and --insecure contradict each other: give one")
+    check_choice(key, insecure)
     target = Address.parse(coordinator, host=LOOPBACK, port=COORDINATOR_PORT)
     listening, advertised = Address.parse(bind), Address.parse(advertise)
     hosts = [address.host for address in (target, listening, advertised) if address.host]
@@ -79,7 +79,7 @@ def command(
         secret = None if plain else _key(key, wait)
         if supervised:
             _end_with_standard_input()
-        serve(CacheOptions(cache, target, listening, advertised, secret, wait, not supervised))
+        serve(CacheOptions(cache, target, listening, advertised, secret, wait))
     except (InputError, RunError) as error:
         raise type(error)(f"cache {cache}: {error}") from None
 

@@ -7,6 +7,7 @@ import click
 
 from cachenet.cli.options import scenario_options
 from cachenet.cli.running import RunRequest, folder_options, run_and_report, with_encryption
+from cachenet.cli.security import check_choice, insecure_option
 from cachenet.errors import InputError
 from cachenet.runtime.addresses import COORDINATOR_PORT, EVERYWHERE, Address, is_loopback
 from cachenet.runtime.keys import default_key_file, ensure_key
@@ -30,7 +31,7 @@ from cachenet.runtime.launch import Launcher
     help="The network's key file, made if it is absent. "
     "Default: ~/.config/cachenet/network.key, and no key on loopback.",
 )
-@click.option("--insecure", is_flag=True, help="No encryption, and anyone may join.")
+@insecure_option
 @click.option("--containers", type=int, envvar="CACHENET_CONTAINERS", hidden=True)
 def command(
     bind: str, key: Path | None, insecure: bool, containers: int | None, **arguments: Any
@@ -39,8 +40,7 @@ def command(
 
     It is `cachenet run` without the launching: for Compose, or a service manager.
     """
-    if key and insecure:
-        raise InputError("--key and --insecure contradict each other: give one")
+    check_choice(key, insecure)
     request = RunRequest(**arguments)
     scenario = request.scenario()
     if containers not in (None, scenario.caches):

@@ -7,6 +7,7 @@ import click
 
 from cachenet.cli.options import scenario_options
 from cachenet.cli.running import RunRequest, folder_options, run_and_report, with_encryption
+from cachenet.cli.security import check_choice, insecure_option
 from cachenet.errors import InputError
 from cachenet.runtime.addresses import Address
 from cachenet.runtime.lan.hosts import place, read_hosts
@@ -44,7 +45,7 @@ if TYPE_CHECKING:
     help="With --hosts: the network's key file, made if it is absent. "
     "Default: ~/.config/cachenet/network.key.",
 )
-@click.option("--insecure", is_flag=True, help="No encryption, and anyone may join.")
+@insecure_option
 def command(
     hosts: Path | None, bind: str, advertise: str, key: Path | None, insecure: bool, **others: Any
 ) -> None:
@@ -58,8 +59,7 @@ def command(
     cachenet run --readings readings.csv --positions sensors.csv --windows all
     cachenet run --hosts hosts.txt
     """
-    if key and insecure:
-        raise InputError("--key and --insecure contradict each other: give one")
+    check_choice(key, insecure)
     request = RunRequest(**others)
     if hosts:
         _run_on(hosts, request, Address.parse(bind), Address.parse(advertise), key, insecure)

@@ -14,8 +14,9 @@ from cachenet.cli.options import Command, json_option, out_option
 from cachenet.errors import InputError, RunError
 from cachenet.scenario import Scenario, read_scenario
 from cachenet.study.experiment import Experiment, prepare
-from cachenet.study.folder import CHECKPOINT, RunFolder, claim_folder, read_json
+from cachenet.study.folder import CHECKPOINT, RunFolder
 from cachenet.study.run import execute
+from cachenet.study.storage import claim_folder, read_json
 from cachenet.study.tables import format_bytes, format_error
 from cachenet.study.windows import Window
 

@@ -7,8 +7,11 @@ The cache minimises f(z̃) under three kinds of constraint on x = Ψz. Each only
     x = Ψz̃                     weight 1
 
 Stacked, they read x[entries] = t with weights w, and u = (λ, μ, Ψξ) / ρ holds their multipliers.
-Ψ is orthonormal, so the matrix that the paper inverts is Ψᵀ diag(d) Ψ with d = scatter(w), and all
-norms can be taken in the sensor domain.
+Let S scatter w times its argument back to the entries. Ψ is orthonormal, so the matrix that the
+paper inverts is Ψᵀ diag(d) Ψ with d = S1, and the z-update is x = (St − Su) / d.
+
+Adding the residual x[entries] − t to u then leaves Su = St_before − St, which is also the dual
+residual over ρ. So λ and μ need not be stored.
 """
 
 from collections.abc import Sequence
@@ -24,57 +27,61 @@ class AnchoredAdmm:
     def __init__(
         self, prior: Prior, samples: Samples, anchors: Sequence[Indices], prior_weight: float = 1.0
     ) -> None:
-        size = len(prior.weights)
+        size, sampled = len(prior.weights), len(samples.entries)
         self._prior, self._prior_weight = prior, prior_weight
         self._entries = np.concatenate([samples.entries, *anchors, np.arange(size)])
-        self._anchors = slice(len(samples.entries), len(self._entries) - size)
-        self._field = slice(-size, None)
-        bounds = np.cumsum([len(samples.entries), *map(len, anchors)])
-        self._edges = [slice(*bounds[edge : edge + 2].tolist()) for edge in range(len(anchors))]
-
+        on_anchors = slice(sampled, -size)
         self._w = np.ones(len(self._entries))
-        self._w[self._anchors] = 2
-        self._w_over_d = self._w / self._scatter(self._w)[self._entries]
-        self._t = np.zeros(len(self._entries))
-        self._t[: len(samples.entries)] = samples.values
-        self._t_before = self._t
-        self._u = np.zeros(len(self._entries))
-        self._r = -self._t
-        self._selected = np.zeros(len(self._entries))
+        self._w[on_anchors] = 2
+        self._over_d = 1 / self._scatter(self._w)
+
+        # Both arrays are updated in place, through views that are made once.
+        self._t, self._selected = np.zeros((2, len(self._entries)))
+        self._t[:sampled] = samples.values
+        self._v, self._sparse = self._t[on_anchors], self._t[-size:]
+        self._own = self._selected[on_anchors]
+        self._own_by_edge = np.split(self._own, np.cumsum([*map(len, anchors)], dtype=int))[:-1]
+
+        self._st = self._scatter(self._w * self._t)
+        self._su, self._xi, self.x = -self._st, np.zeros(size), np.zeros(size)
         self._rho = 1.0
-        self.x = np.zeros(size)
+        self._prox = prior.proximal(prior_weight)
 
     def update(self, rho: float) -> list[Floats]:
-        """Do the local updates of one round, and give x[anchors of e] for each edge.
+        """Do the local updates of one round. Gives x[anchors of e] for each edge, until the next.
 
-        u ← u + r
-        x ← scatter(w (t − u)) / d
+        x ← (St − Su) / d
         z̃ ← prox_{f/ρ}(Ψᵀ(x + Ψξ/ρ))
+        Ψξ/ρ ← Ψξ/ρ + x − Ψz̃
         """
         if rho != self._rho:
-            self._u *= self._rho / rho
-            self._rho = rho
-        self._u += self._r
-        self.x = self._scatter(self._w_over_d * (self._t - self._u))
-        self._selected = self.x[self._entries]
-        basis = self._prior.basis
-        z = basis.analyse(self.x + self._u[self._field])
-        self._t_before, self._t = self._t, self._t.copy()
-        self._t[self._field] = basis.synthesise(self._prior.prox(z, self._prior_weight / rho))
-        return [self._selected[edge] for edge in self._edges]
+            self._rescale(rho)
+        self.x = (self._st - self._su) * self._over_d
+        self.x.take(self._entries, out=self._selected, mode="clip")
+        basis, shifted = self._prior.basis, self.x + self._xi
+        self._sparse[:] = basis.synthesise(self._prox(basis.analyse(shifted)))
+        self._xi = shifted - self._sparse
+        return self._own_by_edge
 
     def align(self, theirs: Sequence[Floats]) -> tuple[float, float]:
         """Take the neighbours' anchor values, and give this cache's terms of ‖r‖² and ‖s‖².
 
         v_e ← (own + theirs) / 2
         r = x[entries] − t,  ‖r‖² = Σ w r²
-        s = ρ scatter(w (t_before − t))
+        s = ρ (St_before − St)
         """
         if theirs:
-            self._t[self._anchors] = (self._selected[self._anchors] + np.concatenate(theirs)) * 0.5
-        self._r = self._selected - self._t
-        s = self._scatter(self._w * (self._t_before - self._t))
-        return float(self._r.dot(self._w * self._r)), self._rho * self._rho * float(s.dot(s))
+            np.multiply(self._own + np.concatenate(theirs), 0.5, out=self._v)
+        r, st = self._selected - self._t, self._scatter(self._w * self._t)
+        self._su, self._st = self._st - st, st
+        return float(r.dot(self._w * r)), self._rho * self._rho * float(self._su.dot(self._su))
+
+    def _rescale(self, rho: float) -> None:
+        """u ← (u − r) ρ_before / ρ + r, since the paper adds the last residual at the new ρ."""
+        r, kept = self._selected - self._t, self._rho / rho
+        self._su = kept * self._su + (1 - kept) * self._scatter(self._w * r)
+        self._xi = kept * self._xi + (1 - kept) * r[-len(self.x) :]
+        self._rho, self._prox = rho, self._prior.proximal(self._prior_weight / rho)
 
     def _scatter(self, values: Floats) -> Floats:
         """The transpose of x ↦ x[entries]."""

@@ -1,5 +1,6 @@
 """A prior: an orthonormal basis, and a penalty on the coefficients z in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,10 +25,14 @@ class Prior:
     def penalty(self, z: Floats) -> float:
         return float(self.weights @ (z * z / 2 if self.quadratic else np.abs(z)))
 
-    def prox(self, z: Floats, step: float) -> Floats:
-        """argmin_v step · f(v) + ½ ‖v − z‖²."""
+    def proximal(self, step: float) -> Callable[[Floats], Floats]:
+        """z ↦ argmin_v step · f(v) + ½ ‖v − z‖²."""
         amount = step * self.weights
         if self.quadratic:
-            return z / (1 + amount)
-        shrunk: Floats = z - np.minimum(np.maximum(z, -amount), amount)
-        return shrunk
+            divisor = 1 + amount
+            return lambda z: z / divisor
+        negative = -amount
+        return lambda z: z - np.minimum(np.maximum(z, negative), amount)
+
+    def prox(self, z: Floats, step: float) -> Floats:
+        return self.proximal(step)(z)

@@ -42,7 +42,6 @@ from cachenet.runtime.sockets import Listener, Sockets
 
 log = logging.getLogger(__name__)
 _SECONDS_OF_REJECTION = 3.0
-_SECONDS_TO_OUTLIVE = 60.0
 
 
 @dataclass(frozen=True)
@@ -56,8 +55,6 @@ class CacheOptions:
     key: bytes | None
     wait: float
     """Seconds to wait for the coordinator to appear."""
-    outlive: bool
-    """End only after the coordinator has: Compose may stop all containers when one ends."""
 
 
 def serve(options: CacheOptions) -> None:
@@ -72,8 +69,6 @@ def serve(options: CacheOptions) -> None:
             except GivenUp:
                 log.warning("cache %d: the coordinator had given it up; rejoining", options.cache)
             except Stopped:
-                if options.outlive:
-                    _outlive_coordinator(links)
                 return
             finally:
                 links.close()
@@ -138,15 +133,6 @@ def _join(options: CacheOptions, links: CacheLinks, address: Address) -> Job:
                 f"no coordinator answered at {options.coordinator} within {options.wait:g} s: "
                 "start it, and check the address and the firewall"
             )
-
-
-def _outlive_coordinator(links: CacheLinks) -> None:
-    deadline = time.monotonic() + _SECONDS_TO_OUTLIVE
-    links.count_handshakes()
-    while links.uplink.connected and time.monotonic() < deadline:
-        time.sleep(0.05)
-        links.count_handshakes()
-    time.sleep(1.0)
 
 
 class _Cache:

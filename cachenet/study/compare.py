@@ -12,8 +12,9 @@ from cachenet.recovery.interface import Status
 from cachenet.recovery.methods import MethodName
 from cachenet.scenario import Scenario
 from cachenet.study.experiment import Experiment, load_dataset, prepare
-from cachenet.study.folder import RunFolder, claim_folder
+from cachenet.study.folder import RunFolder
 from cachenet.study.run import execute
+from cachenet.study.storage import FORMAT, claim_folder
 from cachenet.study.tables import (
     MEASURES,
     Table,
@@ -25,7 +26,6 @@ from cachenet.study.tables import (
     write_csv,
     write_json,
 )
-from cachenet.study.totals import FORMAT
 from cachenet.study.windows import Window
 
 METHODS: tuple[str, ...] = get_args(MethodName)

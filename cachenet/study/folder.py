@@ -6,15 +6,12 @@ length of every growing file. After a crash, cutting the files to those lengths 
 
 import contextlib
 import csv
-import fcntl
 import hashlib
 import io
 import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +25,8 @@ from cachenet.recovery.interface import Status
 from cachenet.scenario import to_toml
 from cachenet.study.archive import write_arrays
 from cachenet.study.experiment import Experiment
-from cachenet.study.totals import FORMAT, Totals
+from cachenet.study.storage import FORMAT, read_json, replace_file, try_lock
+from cachenet.study.totals import Totals
 from cachenet.study.windows import Window
 from cachenet.text import as_cell
 
@@ -41,66 +39,6 @@ _WINDOW_COLUMNS = (
     *("nmse", "rmse", "field_nmse", "field_rmse", *_COSTS, "seconds"),
 )
 _ROUND_COLUMNS = ("window", "round", "primal_squared", "dual_squared", "rho", *_COSTS)
-
-
-def claim_folder(path: Path | None, label: str, parent: Path = Path("runs")) -> Path:
-    """An empty folder for results: `path`, or a new one under `parent`."""
-    try:
-        if path is not None:
-            path.mkdir(parents=True, exist_ok=True)
-            if any(path.iterdir()):
-                raise InputError(f"{path} is not empty, and is never overwritten: give a new --out")
-            return path
-        parent.mkdir(parents=True, exist_ok=True)
-        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{label}"
-        for attempt in count(1):
-            fresh = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
-            with contextlib.suppress(FileExistsError):
-                fresh.mkdir()
-                break
-        return fresh
-    except OSError as error:
-        raise InputError(
-            f"cannot make the folder {path or parent}: {error.strerror}; give another --out"
-        ) from None
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """A JSON file of a results folder, in a format that this version reads."""
-    try:
-        content = json.loads(path.read_bytes())
-        version = content["format"]
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}; give a folder that cachenet wrote") from None
-    except (ValueError, KeyError, TypeError):
-        raise InputError(f"{path} is damaged, or was not written by cachenet") from None
-    if version != FORMAT:
-        raise InputError(
-            f"{path} has format {version!r}, and this cachenet reads {FORMAT}: upgrade cachenet"
-        )
-    return dict(content)
-
-
-def replace_file(path: Path, content: bytes) -> None:
-    """Readers see the old content or the new, never a part."""
-    draft = path.with_name(f".{path.name}.new")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
-
-
-def try_lock(descriptor: int) -> bool:
-    """False if another process holds the lock."""
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError:
-        pass  # Some network file systems have no locks.
-    return True
 
 
 class RunFolder:

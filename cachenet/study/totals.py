@@ -9,10 +9,8 @@ from cachenet.recovery.interface import Status, worst
 from cachenet.scenario import Scenario
 from cachenet.study.experiment import Experiment
 from cachenet.study.scores import Errors, FieldErrors
+from cachenet.study.storage import FORMAT
 from cachenet.study.windows import Window
-
-FORMAT = 1
-"""Of the run folder."""
 
 
 @dataclass

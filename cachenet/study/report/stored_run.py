@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from cachenet.arrays import Floats
-from cachenet.study.folder import CHECKPOINT, read_json
+from cachenet.study.folder import CHECKPOINT
+from cachenet.study.storage import read_json
 from cachenet.text import from_cell
 
 MOST_TRACES = 10

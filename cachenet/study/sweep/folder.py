@@ -9,11 +9,10 @@ from typing import Any
 
 from cachenet import __version__
 from cachenet.errors import InputError, RunError
-from cachenet.study.folder import read_json, try_lock
+from cachenet.study.storage import FORMAT, read_json, try_lock
 from cachenet.study.sweep.grid import Grid, Run
 from cachenet.study.sweep.means import COLUMNS, Summaries, point_rows
 from cachenet.study.tables import MEASURES, measures_of, write_csv, write_json
-from cachenet.study.totals import FORMAT
 
 INDEX = "sweep.json"
 _JOURNAL = "runs.jsonl"
