@@ -2,6 +2,7 @@
 
 import os
 import struct
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -17,6 +18,7 @@ from cachenet.runtime.addresses import Address
 from cachenet.runtime.pace import Pace
 from cachenet.runtime.sockets import Dialler, Listener, Sockets
 
+_SECONDS_TO_CONNECT = 2.0
 _PEER_IDENTITY = struct.Struct(">cHI")
 """b"p", the sender, and the network's generation."""
 
@@ -64,6 +66,14 @@ class CacheLinks:
             for neighbour, link in self.peers.items()
         }
         self._reported_stuck = False
+        # A short run could end before a handshake is counted. A blocked link is found later.
+        deadline = time.monotonic() + _SECONDS_TO_CONNECT
+        while time.monotonic() < deadline:
+            self.count_handshakes()
+            if all(self._diallers[neighbour].connected for neighbour in addresses):
+                break
+            self.serve(2)
+            self.keep_alive()
 
     def receive(self, link: Link, decode: Callable[[bytes], Any]) -> Any:
         """The next payload on `link` that `decode` accepts."""

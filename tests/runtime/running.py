@@ -14,7 +14,9 @@ PATIENCE = 120
 
 
 class Background:
-    def __init__(self, *arguments, **options):
+    def __init__(self, *arguments, pause_at=None, **options):
+        """The process is suspended as soon as it logs `pause_at`, until `go_on`."""
+        self._pause_at = pause_at
         self.process = subprocess.Popen(
             [*CACHENET, *map(str, arguments)],
             stdin=subprocess.DEVNULL,
@@ -30,7 +32,16 @@ class Background:
     def _read(self):
         with self.process.stderr as lines:
             for line in lines:
+                if self._pause_at and self._pause_at in line:
+                    self.send(signal.SIGSTOP)
                 self.log += line
+
+    def paused(self):
+        self.wait_for(self._pause_at)
+        return self
+
+    def go_on(self):
+        self.send(signal.SIGCONT)
 
     def wait_for(self, pattern):
         until(lambda: re.search(pattern, self.log) or not self._reader.is_alive())

@@ -122,7 +122,7 @@ def test_a_cache_gives_up_on_an_absent_coordinator():
 
 
 def test_a_local_run_listens_on_loopback_only(start):
-    run = start("run", "--windows", 100)
+    run = start("run", "--windows", 100, "--max-rounds", 20)
     run.wait_for("window 1/")
     assert {address.ip for address in run.listening()} == {"127.0.0.1"}
     run.send(signal.SIGINT)

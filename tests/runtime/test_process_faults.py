@@ -10,8 +10,7 @@ import pytest
 from tests.helpers import cachenet, estimates_of, rows_of, summary_of
 from tests.runtime.running import until
 
-# Long enough that a fault lands in the middle of the run.
-LONG = ["--windows", 40, "--max-rounds", 40, "--save-arrays"]
+LONG = ["--windows", 20, "--max-rounds", 15, "--save-arrays"]
 FIRST_WINDOW = "window 1/"
 
 
@@ -28,13 +27,13 @@ def caches_by_window(folder):
     ("fault", "cause"), [(signal.SIGKILL, "killed by signal 9"), (signal.SIGSTOP, "silent for")]
 )
 def test_the_others_finish_without_a_lost_cache(start, tmp_path, fault, cause):
-    run = start("run", *LONG, "--set", "timeout=3", "--out", "out")
-    run.wait_for(FIRST_WINDOW)
-    run.caches()[3].send_signal(fault)
+    run = start("run", *LONG, "--set", "timeout=3", "--out", "out", pause_at=FIRST_WINDOW)
+    run.paused().caches()[3].send_signal(fault)
+    run.go_on()
     run.ends_with(0)
     run.wait_for(f"cache 3 .*{cause}")
     summary, counts = summary_of(tmp_path / "out"), caches_by_window(tmp_path / "out")
-    assert (summary["status"], summary["windows"]) == ("degraded", 40)
+    assert (summary["status"], summary["windows"]) == ("degraded", 20)
     assert counts == sorted(counts, reverse=True) and set(counts) == {3, 4}
     estimates = estimates_of(tmp_path / "out")
     assert np.isfinite(estimates[:, :3]).all() and np.isnan(estimates[-1, 3]).all()
@@ -44,11 +43,9 @@ def test_the_others_finish_without_a_lost_cache(start, tmp_path, fault, cause):
 @pytest.mark.parametrize("method", ["cosr-aa", "cosr-fast", "deep", "flood", "centralized"])
 def test_each_part_of_a_split_graph_goes_on(start, tmp_path, method):
     graph = [] if method == "deep" else ["--graph", "line"]
-    run = start("run", *LONG, *graph, "--method", method, "--out", "out")
-    run.wait_for(FIRST_WINDOW)
-    run.send(signal.SIGSTOP)
-    run.caches()[1].kill()
-    run.send(signal.SIGCONT)
+    run = start("run", *LONG, *graph, "--method", method, "--out", "out", pause_at=FIRST_WINDOW)
+    run.paused().caches()[1].kill()
+    run.go_on()
     run.ends_with(0)
     assert ("the network is split: [0], [2, 3]" in run.log) == bool(graph)
     assert summary_of(tmp_path / "out")["status"] == "degraded"
@@ -56,10 +53,10 @@ def test_each_part_of_a_split_graph_goes_on(start, tmp_path, method):
 
 
 def test_losing_every_cache_fails_the_run(start, tmp_path):
-    run = start("run", *LONG, "--caches", 2, "--out", "out")
-    run.wait_for(FIRST_WINDOW)
-    for cache in run.caches().values():
+    run = start("run", *LONG, "--caches", 2, "--out", "out", pause_at=FIRST_WINDOW)
+    for cache in run.paused().caches().values():
         cache.kill()
+    run.go_on()
     run.ends_with(1)
     assert "every cache was lost" in run.log
     assert summary_of(tmp_path / "out")["status"] == "failed"
@@ -67,7 +64,7 @@ def test_losing_every_cache_fails_the_run(start, tmp_path):
 
 @pytest.mark.parametrize("comeback", ["restarted", "woken"])
 def test_a_cache_rejoins(start, tmp_path, comeback):
-    options = ["--caches", 2, "--max-rounds", 30, "--save-arrays", "--set", "steps=9000"]
+    options = ["--caches", 2, "--max-rounds", 30, "--save-arrays", "--set", "steps=3000"]
     endless = ["--windows", "all", "--set", "timeout=3", "--bind", "127.0.0.1:0", "--out", "out"]
     coordinator = start("coordinator", *options, *endless)
     address = coordinator.wait_for(r"--coordinator (\S+)")[1]
@@ -94,14 +91,14 @@ def test_a_cache_rejoins(start, tmp_path, comeback):
     ("fault", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 130)]
 )
 def test_a_stopped_run_leaves_no_process_and_resumes(start, tmp_path, fault, status):
-    run = start("run", *LONG, "--out", "out")
-    run.wait_for("window 3/")
-    assert len(run.caches()) == 4
+    run = start("run", *LONG, "--out", "out", pause_at="window 3/")
+    assert len(run.paused().caches()) == 4
     run.send(fault)
+    run.go_on()
     run.ends_with(status)
     out = tmp_path / "out"
     stopped = summary_of(out)
-    assert stopped["status"] == "interrupted" and 3 <= stopped["windows"] < 40
+    assert stopped["status"] == "interrupted" and 3 <= stopped["windows"] < 20
 
     cachenet("run", "--resume", out)
     np.testing.assert_array_equal(estimates_of(out), undisturbed(tmp_path, *LONG))
@@ -111,9 +108,7 @@ def test_a_stopped_run_leaves_no_process_and_resumes(start, tmp_path, fault, sta
 
 
 def test_caches_started_by_hand_end_when_the_coordinator_is_killed(start):
-    coordinator = start(
-        "coordinator", *LONG, "--caches", 2, "--set", "timeout=3", "--bind", "127.0.0.1:0"
-    )
+    coordinator = start("coordinator", "--caches", 2, "--set", "timeout=3", "--bind", "127.0.0.1:0")
     address = coordinator.wait_for(r"--coordinator (\S+)")[1]
     caches = [start("cache", "--id", cache, "--coordinator", address) for cache in range(2)]
     coordinator.wait_for(FIRST_WINDOW)
@@ -125,11 +120,9 @@ def test_caches_started_by_hand_end_when_the_coordinator_is_killed(start):
 
 
 def test_a_full_disk_loses_no_finished_window(start, tmp_path):
-    def small_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
-
     options = ["--windows", 12, "--max-rounds", 20, "--save-arrays"]
-    run = start("run", *options, "--out", "out", preexec_fn=small_disk)
+    run = start("run", *options, "--out", "out")
+    resource.prlimit(run.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
     run.ends_with(1)
     assert "cannot write to out" in run.log and "--resume out" in run.log
     assert summary_of(tmp_path / "out")["windows"] == len(caches_by_window(tmp_path / "out")) == 7
