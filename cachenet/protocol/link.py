@@ -29,6 +29,8 @@ class Link:
         self._kept: deque[tuple[int, bytes, int | None]] = deque(maxlen=KEPT)
         self._expected = 0
         self._arrived: dict[int, bytes | Message] = {}
+        self.head: bytes | Message | None = None
+        """The next message in order, if it has come. It stays until `advance` or `discard`."""
         self._asked = False
         self._round = 0
         self.silent = 0
@@ -69,6 +71,7 @@ class Link:
             # Anything else is a second copy of a message that has been read.
             if (number - self._expected) % NUMBERS < KEPT:
                 self._arrived[number] = content  # type: ignore[assignment]
+                self.head = self._arrived.get(self._expected)
         elif isinstance(content, Beat):
             self._ask_for_missing(content.next_number)
         elif isinstance(content, Resend):
@@ -77,18 +80,15 @@ class Link:
             return content  # type: ignore[return-value]
         return None
 
-    def head(self) -> bytes | Message | None:
-        """The next message in order, if it has come. It stays until `advance` or `discard`."""
-        return self._arrived.get(self._expected)
-
     def advance(self) -> None:
         del self._arrived[self._expected]
         self._expected = (self._expected + 1) % NUMBERS
-        self.silent = 0
+        self.head, self.silent = self._arrived.get(self._expected), 0
 
     def discard(self) -> None:
         """Treat the head as never sent. The next beat has it sent again."""
         del self._arrived[self._expected]
+        self.head = None
 
     def lose(self, round_: int) -> None:
         """Simulate the loss of the head, and ask for it again at once."""

@@ -1,15 +1,19 @@
 """What TCP carries for a message: its msgpack body, ZMTP 3.1 framing, and CURVE if it is on."""
 
+from functools import lru_cache
+
 _CURVE_BOX = 33
 """The MESSAGE command's name (8), nonce (8), authenticator (16) and flags (1)."""
 RESEND_BODY = 3
 
 
+@lru_cache(maxsize=1024)
 def frame_size(body: int, encrypted: bool) -> int:
     size = body + _CURVE_BOX if encrypted else body
     return size + (2 if size <= 0xFF else 9)
 
 
+@lru_cache(maxsize=1024)
 def data_size(payload: int, encrypted: bool) -> int:
     """The wire size of a method's payload: [number, bin] in one frame."""
     header = 4 if payload <= 0xFF else 5 if payload <= 0xFFFF else 7

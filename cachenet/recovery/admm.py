@@ -48,28 +48,28 @@ class AnchoredAdmm:
         self._prox = prior.proximal(prior_weight)
 
     def update(self, rho: float) -> list[Floats]:
-        """Do the local updates of one round. Gives x[anchors of e] for each edge, until the next.
+        """Begin a round. Gives x[anchors of e] for each edge, until the next.
 
         x ← (St − Su) / d
-        z̃ ← prox_{f/ρ}(Ψᵀ(x + Ψξ/ρ))
-        Ψξ/ρ ← Ψξ/ρ + x − Ψz̃
         """
         if rho != self._rho:
             self._rescale(rho)
         self.x = (self._st - self._su) * self._over_d
         self.x.take(self._entries, out=self._selected, mode="clip")
-        basis, shifted = self._prior.basis, self.x + self._xi
-        self._sparse[:] = basis.synthesise(self._prox(basis.analyse(shifted)))
-        self._xi = shifted - self._sparse
         return self._own_by_edge
 
     def align(self, theirs: Sequence[Floats]) -> tuple[float, float]:
-        """Take the neighbours' anchor values, and give this cache's terms of ‖r‖² and ‖s‖².
+        """End the round with the neighbours' anchor values. Gives this cache's terms of ‖r‖² and ‖s‖².
 
+        z̃ ← prox_{f/ρ}(Ψᵀ(x + Ψξ/ρ))
+        Ψξ/ρ ← Ψξ/ρ + x − Ψz̃
         v_e ← (own + theirs) / 2
         r = x[entries] − t,  ‖r‖² = Σ w r²
         s = ρ (St_before − St)
         """
+        basis, shifted = self._prior.basis, self.x + self._xi
+        self._sparse[:] = basis.synthesise(self._prox(basis.analyse(shifted)))
+        self._xi = shifted - self._sparse
         if theirs:
             np.multiply(self._own + np.concatenate(theirs), 0.5, out=self._v)
         r, st = self._selected - self._t, self._scatter(self._w * self._t)

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from cachenet.arrays import Floats
 
-# Up to this many sensors, one N × N product is quicker than two small ones.
-_MERGED_GRID_SENSORS = 144
+# Up to this size, one product with time ⊗ space[0] is quicker than two small ones.
+_MERGED_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -20,23 +21,35 @@ class Basis:
 
     def synthesise(self, z: Floats) -> Floats:
         """x = Ψ z."""
-        rows: Floats = self.time.dot(z.reshape(len(self.time), -1))
-        if len(self.space) == 1:
-            rows = rows.dot(self.space[0].T)
-        else:
-            down, across = self.space
-            rows = down @ rows.reshape(-1, len(down), len(across)) @ across.T
-        return rows.ravel()
+        return _apply(z, *self._forward)
 
     def analyse(self, x: Floats) -> Floats:
         """z = Ψᵀ x."""
-        rows: Floats = self.time.T.dot(x.reshape(len(self.time), -1))
+        return _apply(x, *self._backward)
+
+    @cached_property
+    def _forward(self) -> tuple[Floats, Floats | None, Floats]:
         if len(self.space) == 1:
-            rows = rows.dot(self.space[0])
-        else:
-            down, across = self.space
-            rows = down.T @ rows.reshape(-1, len(down), len(across)) @ across
-        return rows.ravel()
+            return self.time, None, self.space[0].T
+        down, across = self.space
+        if len(self.time) * len(down) <= _MERGED_ROWS:
+            return np.kron(self.time, down).astype(np.float64), None, across.T
+        return self.time, down, across.T
+
+    @cached_property
+    def _backward(self) -> tuple[Floats, Floats | None, Floats]:
+        first, middle, last = self._forward
+        return first.T, None if middle is None else middle.T, last.T
+
+
+def _apply(values: Floats, first: Floats, middle: Floats | None, last: Floats) -> Floats:
+    """(first ⊗ middle ⊗ lastᵀ) values."""
+    rows: Floats = first.dot(values.reshape(len(first), -1))
+    if middle is None:
+        rows = rows.dot(last)
+    else:
+        rows = middle @ rows.reshape(-1, len(middle), len(last)) @ last
+    return rows.ravel()
 
 
 def dct_matrix(size: int) -> Floats:
@@ -49,6 +62,4 @@ def dct_matrix(size: int) -> Floats:
 def dct_basis(window: int, side: int) -> Basis:
     """The paper's Ψ = D_W ⊗ D_side ⊗ D_side."""
     factor = dct_matrix(side)
-    if side * side <= _MERGED_GRID_SENSORS:
-        return Basis(dct_matrix(window), [np.kron(factor, factor).astype(np.float64)])
     return Basis(dct_matrix(window), [factor, factor])

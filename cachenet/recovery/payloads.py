@@ -13,14 +13,15 @@ _DOUBLE = np.dtype("<f8")
 
 
 def pack_array(values: Floats) -> bytes:
-    return values.astype(_DOUBLE, copy=False).tobytes()
+    return np.asarray(values, _DOUBLE).tobytes()
 
 
 def array_of(count: int) -> Decoder:
     """Decodes `count` doubles to a read-only array."""
 
     def decode(payload: bytes) -> Floats:
-        _check_length(payload, count)
+        if len(payload) != 8 * count:
+            raise _wrong_length(payload, count)
         values = np.frombuffer(payload, _DOUBLE)
         # The dot product is the quick test; it also overflows on some finite values.
         if not (math.isfinite(values.dot(values)) or np.isfinite(values).all()):
@@ -39,7 +40,8 @@ def numbers_of(count: int) -> Decoder:
     layout = struct.Struct(f"<{count}d")
 
     def decode(payload: bytes) -> tuple[float, ...]:
-        _check_length(payload, count)
+        if len(payload) != 8 * count:
+            raise _wrong_length(payload, count)
         numbers = layout.unpack(payload)
         if not all(map(math.isfinite, numbers)):
             raise MalformedError("a value is not finite")
@@ -48,6 +50,5 @@ def numbers_of(count: int) -> Decoder:
     return decode
 
 
-def _check_length(payload: bytes, count: int) -> None:
-    if len(payload) != 8 * count:
-        raise MalformedError(f"it has {len(payload)} bytes of payload, not {8 * count}")
+def _wrong_length(payload: bytes, count: int) -> MalformedError:
+    return MalformedError(f"it has {len(payload)} bytes of payload, not {8 * count}")

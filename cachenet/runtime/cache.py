@@ -104,7 +104,7 @@ def _join(options: CacheOptions, links: CacheLinks, address: Address) -> Job:
     links.coordinator.notify(hello)
     while True:
         links.serve(links.pace.milliseconds_left())
-        if (order := links.coordinator.head()) is not None:
+        if (order := links.coordinator.head) is not None:
             try:
                 if not isinstance(order, Setup):
                     raise MalformedError("it came before the set-up")
@@ -147,7 +147,7 @@ class _Cache:
         links, coordinator = self._links, self._links.coordinator
         while True:
             links.wait(coordinator)
-            order, task = coordinator.head(), None
+            order, task = coordinator.head, None
             try:
                 if isinstance(order, Window):
                     task = self._task(order)

@@ -78,7 +78,7 @@ class CacheLinks:
     def receive(self, link: Link, decode: Callable[[bytes], Any]) -> Any:
         """The next payload on `link` that `decode` accepts."""
         while True:
-            content = link.head()
+            content = link.head
             if content is None:
                 self.wait(link)
                 continue
@@ -97,18 +97,19 @@ class CacheLinks:
 
     def wait(self, link: Link) -> None:
         """Until `link` has a head, serve all links."""
-        read = self._read_uplink if link is self.coordinator else self._read_inbox
         # Under simulated loss, a neighbour's request may come on the other socket at any time.
-        quick = not self.lossy
-        while link.head() is None:
-            if quick:
-                try:
+        if not self.lossy:
+            read = self._read_uplink if link is self.coordinator else self._read_inbox
+            try:
+                for _ in self._diallers:
+                    if link.head is not None:
+                        return
                     read()
-                except zmq.Again:
-                    quick = False
-            else:
-                self.serve(self.pace.milliseconds_left())
-                self._check_progress(link)
+            except zmq.Again:
+                pass
+        while link.head is None:
+            self.serve(self.pace.milliseconds_left())
+            self._check_progress(link)
             self.keep_alive()
 
     def serve(self, milliseconds: int) -> None:
@@ -136,7 +137,7 @@ class CacheLinks:
             )
 
     def check_orders(self) -> None:
-        if self.in_window and not isinstance(self.coordinator.head(), bytes | None):
+        if self.in_window and not isinstance(self.coordinator.head, bytes | None):
             raise Recalled
 
     def refuse(self, link: Link, error: MalformedError) -> None:

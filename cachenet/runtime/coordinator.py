@@ -220,7 +220,7 @@ class ProcessDriver:
 
     def _hear(self, member: Member, handle: Handler, pending: set[Member]) -> None:
         link = member.link
-        while member in pending and (content := link.head()) is not None:
+        while member in pending and (content := link.head) is not None:
             try:
                 if handle(member.cache, content):
                     pending.remove(member)

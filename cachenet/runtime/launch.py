@@ -13,6 +13,7 @@ from typing import IO, Any
 from cachenet.errors import RunError
 from cachenet.runtime.addresses import EVERYWHERE, LOOPBACK, Address
 from cachenet.runtime.keys import new_key
+from cachenet.runtime.scheduling import share_cores
 from cachenet.runtime.threads import ONE_THREAD
 
 log = logging.getLogger(__name__)
@@ -126,3 +127,4 @@ class LocalLauncher(ChildLauncher):
         for cache in caches:
             arguments = self.cache_arguments(cache, coordinator)
             self.spawn(cache, [sys.executable, "-P", "-m", "cachenet", *arguments], environment)
+        share_cores([child.pid for child in self._children.values()])

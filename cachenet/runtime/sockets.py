@@ -16,6 +16,7 @@ from zmq import Event
 from cachenet.errors import InputError
 from cachenet.protocol.codec import MAX_FRAME
 from cachenet.runtime.addresses import Address
+from cachenet.runtime.scheduling import batch_policy
 
 log = logging.getLogger(__name__)
 
@@ -43,16 +44,19 @@ class Sockets:
         _allow_many_files()
         self.key, self._prefix = key, prefix
         self._warned: set[str] = set()
+        self._undo = contextlib.ExitStack()
+        self._undo.enter_context(batch_policy())
         self._context = zmq.Context()
-        self._authenticator = None
+        self._undo.callback(self._context.destroy)
         if key:
             # CURVE alone would admit any client that knows the public key. This import is slow.
             from zmq.auth.thread import ThreadAuthenticator
 
             public = zmq.curve_public(key)
-            self._authenticator = ThreadAuthenticator(self._context)
-            self._authenticator.start()
-            self._authenticator.configure_curve_callback(
+            authenticator = ThreadAuthenticator(self._context)
+            authenticator.start()
+            self._undo.callback(authenticator.stop)
+            authenticator.configure_curve_callback(
                 _DOMAIN, SimpleNamespace(callback=lambda domain, client: client == public)
             )
 
@@ -71,9 +75,7 @@ class Sockets:
             log.warning("%s%s", self._prefix, line)
 
     def close(self) -> None:
-        if self._authenticator:
-            self._authenticator.stop()
-        self._context.destroy()
+        self._undo.close()
 
 
 class Listener:

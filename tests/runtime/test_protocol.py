@@ -139,10 +139,10 @@ def test_a_link_delivers_each_message_once_and_in_order(copies):
             for wire, receiver in zip(wires, reversed(ends), strict=True):
                 while wire:
                     receiver.take(wire.pop(0))
-            if all(end.head() is not None for end in ends):
+            if all(end.head is not None for end in ends):
                 break
             for end in ends:
                 end.tick()
         for end in ends:
-            assert end.head() == b"%d" % round_
+            assert end.head == b"%d" % round_
             end.advance()
