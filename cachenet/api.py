@@ -17,23 +17,26 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """A finished run of K windows of W steps, on C caches and N sensors."""
+    """A finished run of K windows of W steps, on C caches and N sensors. The windows span T steps.
+
+    summary       the content of summary.json
+    folder        the run folder, if one was written
+    sensors       the ids of the N columns
+    times         the labels of the T rows
+    field         (T, N): the recovered readings, each from the cache that covers it
+    truth         (T, N): the given readings; NaN where one is missing
+    estimates     (K, C, W, N): every cache's estimate of every window; NaN for a lost cache
+    window_start  (K,): the row of `truth` at which each window begins
+    """
 
     summary: dict[str, Any]
-    """The content of summary.json."""
     folder: Path | None
     sensors: list[str] = field(repr=False)
-    """The ids of the N columns."""
     times: list[str] = field(repr=False)
-    """The labels of the T steps that the windows span."""
     truth: Floats = field(repr=False)
-    """(T, N); NaN where a reading is missing."""
     estimates: Floats = field(repr=False)
-    """(K, C, W, N): every cache's estimate of every window; NaN for a lost cache."""
     window_start: Indices = field(repr=False)
-    """(K,): the row of `truth` at which each window begins."""
     field: Floats = field(repr=False)
-    """(T, N): the recovered readings, each from the cache that covers it."""
 
 
 def run(
@@ -63,6 +66,13 @@ def run(
     from cachenet.study.storage import claim_folder
     from cachenet.study.windows import Window
 
+    if not isinstance(scenario, str | os.PathLike | None):
+        raise InputError("the first argument is a scenario file: give data as readings=...")
+    if hasattr(settings.get("history"), "__array__") and np.ndim(settings["history"]):
+        raise InputError(
+            "history is a file or a number of steps: put the past readings in front of the others, "
+            "and give their number"
+        )
     if save_arrays and out is None:
         raise InputError("save_arrays needs a folder: give out=... too")
     windows: list[tuple[Floats, Floats, range]] = []
@@ -82,7 +92,7 @@ def run(
         warnings.warn(warning, stacklevel=2)
 
     dataset = experiment.dataset
-    steps = np.concatenate([np.array(steps) for _, _, steps in windows])
+    steps = np.concatenate([np.array(steps, dtype=int) for _, _, steps in windows])
     return Result(
         summary=summary,
         folder=folder.path if folder else None,

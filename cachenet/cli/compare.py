@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from cachenet.cli.display import progress
-from cachenet.cli.measuring import backend_option, log_dataset, print_table
+from cachenet.cli.display import introduce, progress
+from cachenet.cli.measuring import backend_option, print_table
 from cachenet.cli.options import json_option, out_option, scenario_options
 from cachenet.errors import InputError
 from cachenet.scenario import read_scenario
@@ -46,7 +46,7 @@ def command(
     comparison = plan_comparison(scenario, names)
     folder = claim_folder(out, "compare")
     dataset = comparison.experiments[0].dataset
-    log_dataset(dataset)
+    introduce(overrides, [each.scenario for each in comparison.experiments], dataset)
     for method, reason in comparison.skipped.items():
         log.info("skipped %s: %s", method, reason)
 

@@ -4,12 +4,15 @@ import contextlib
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
+from cachenet.field.dataset import Dataset
+from cachenet.scenario import Scenario
+from cachenet.scenario.unused import unused_warnings
 from cachenet.study.tables import format_bytes, format_error
 
 log = logging.getLogger(__name__)
@@ -52,6 +55,17 @@ def progress(unit: str, total: int, done: int = 0) -> Iterator[Callable[[str], N
     yield advance
 
 
+def introduce(given: Iterable[str], scenarios: Sequence[Scenario], *datasets: Dataset) -> None:
+    """Say how the data was read, and which of the `given` settings change nothing."""
+    for warning in unused_warnings(given, scenarios):
+        log.warning("%s", warning)
+    for dataset in datasets:
+        for note in dataset.notes:
+            log.info("%s", note)
+        for warning in dataset.warnings:
+            log.warning("%s", warning)
+
+
 def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     windows, spent, seconds = max(summary["windows"], 1), summary["bytes"], summary["seconds"]
     links = "CURVE-encrypted" if summary["encryption"] == "curve" else "unencrypted"
@@ -63,15 +77,18 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
     def cost(kind: str, meaning: str) -> str:
         return f"{format_bytes(spent[kind]):<10} {meaning}"
 
+    def counted(name: str) -> str:
+        return f"{summary[name]:,} {name.removesuffix('s') if summary[name] == 1 else name}"
+
     per_window = format_bytes(spent["overhead"] / windows)
     rows = {
         "method": f"{summary['method']}, {summary['prior']} prior",
-        "network": f"{summary['caches']} caches, {summary['sensors']} sensors; "
+        "network": f"{counted('caches')}, {counted('sensors')}; "
         f"{summary['backend']}, {links} links",
         "status": summary["status"],
         "NMSE": errors("nmse"),
         "RMSE": errors("rmse"),
-        "rounds": f"{summary['rounds']:<10,} in {summary['windows']} windows",
+        "rounds": f"{summary['rounds']:<10,} in {counted('windows')}",
         "overhead": cost("overhead", f"peer + control; {per_window} a window"),
         "  peer": cost("peer", f"between caches; payload {format_bytes(spent['payload'])}"),
         "  control": cost("control", "between caches and coordinator"),

@@ -9,7 +9,6 @@ from pathlib import Path
 import click
 
 from cachenet.cli.display import progress
-from cachenet.field.dataset import Dataset
 from cachenet.study.sweep import folder as stored
 from cachenet.study.sweep.grid import Grid
 from cachenet.study.sweep.means import Summaries
@@ -27,13 +26,6 @@ jobs_option = click.option(
     metavar="COUNT",
     help="Runs at once. Default: all cores.",
 )
-
-
-def log_dataset(dataset: Dataset) -> None:
-    for note in dataset.notes:
-        log.info("%s", note)
-    for warning in dataset.warnings:
-        log.warning("%s", warning)
 
 
 def finish_sweep(

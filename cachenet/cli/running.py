@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from cachenet.cli.display import print_summary, progress
+from cachenet.cli.display import introduce, print_summary, progress
 from cachenet.cli.options import Command, json_option, out_option
 from cachenet.errors import InputError, RunError
 from cachenet.scenario import Scenario, read_scenario
@@ -45,6 +45,10 @@ class RunRequest:
                 "--resume goes on with the folder's own scenario: give no scenario, settings or "
                 "--out with it"
             )
+        if (self.resume / "sweep.json").exists():
+            raise InputError(f"{self.resume} holds a sweep: use `cachenet sweep --resume`")
+        if (self.resume / "compare.json").exists():
+            raise InputError(f"{self.resume} holds a comparison: resume one method's folder in it")
         if not (self.resume / CHECKPOINT).exists():
             read_json(self.resume / "summary.json")
         return read_scenario(self.resume / "scenario.toml", self.overrides)
@@ -91,16 +95,20 @@ def run_and_report(
         _print(read_json(request.resume / "summary.json"), request.resume, request.as_json)
         return
     experiment = prepare(scenario)
-    _introduce(experiment, defaulted_windows=scenario.windows is None)
+    introduce(request.overrides, [scenario], experiment.dataset)
+    _mention_steps_left_out(experiment, defaulted=scenario.windows is None)
     launcher = launcher_for(experiment)
     if request.resume:
         folder = RunFolder.resume(request.resume, experiment)
     else:
+        if request.out and (request.out / CHECKPOINT).exists():
+            raise InputError(f"{request.out} holds an unfinished run: --resume it, or change --out")
         path = claim_folder(request.out, scenario.method)
         folder = RunFolder.create(path, experiment, request.save_arrays)
     try:
         with progress("window", len(experiment.starts), folder.totals.windows) as advance:
-            summary = execute(experiment, folder, lambda done: advance(_words(done)), launcher)
+            own_data = experiment.dataset.grid_side is None
+            summary = execute(experiment, folder, lambda w: advance(_words(w, own_data)), launcher)
     except KeyboardInterrupt:
         if (folder.path / CHECKPOINT).exists():
             log.info("finished windows are safe; go on with --resume %s", folder.path)
@@ -112,22 +120,25 @@ def run_and_report(
         raise RunError(f"the run diverged: {folder.path / 'windows.csv'} shows in which windows")
 
 
-def _introduce(experiment: Experiment, *, defaulted_windows: bool) -> None:
-    dataset, starts = experiment.dataset, experiment.starts
-    for note in dataset.notes:
-        log.info("%s", note)
-    for warning in dataset.warnings:
-        log.warning("%s", warning)
-    possible = range(starts.start, len(dataset.readings) - experiment.scenario.window + 1)
-    fitting = len(possible[:: starts.step])
-    if defaulted_windows and dataset.grid_side is None and fitting > len(starts):
-        log.info("solving %d of %d windows; --windows all takes them all", len(starts), fitting)
+def _mention_steps_left_out(experiment: Experiment, *, defaulted: bool) -> None:
+    scenario, starts, steps = experiment.scenario, experiment.starts, len(experiment.dataset.times)
+    end = starts[-1] + scenario.window
+    if experiment.dataset.grid_side is not None or end == steps:
+        return
+    if end + scenario.stride > steps:
+        log.info("the last %d steps are left out: no window at this stride has them", steps - end)
+    elif defaulted:
+        log.info("recovering %d of %d steps: --windows all takes them all", end - starts[0], steps)
 
 
-def _words(window: Window) -> str:
+def _words(window: Window, own_data: bool) -> str:
+    if not window.solution.estimates and not window.solution.rounds:
+        return "no readings" if window.status == "converged" else window.status
     spent = format_bytes(window.solution.ledger.totals()["overhead"])
-    error = format_error(window.errors.nmse)
-    return f"{window.status}, {window.solution.rounds} rounds, {spent}, NMSE {error}"
+    error = f"NMSE {format_error(window.errors.nmse)}"
+    if own_data and window.errors.rmse is not None:
+        error = f"RMSE {format_error(window.errors.rmse)}"
+    return f"{window.status}, {window.solution.rounds} rounds, {spent}, {error}"
 
 
 def _print(summary: dict[str, Any], folder: Path, as_json: bool) -> None:

@@ -8,11 +8,11 @@ from typing import Any
 
 import click
 
+from cachenet.cli.display import introduce
 from cachenet.cli.measuring import (
     backend_option,
     finish_sweep,
     jobs_option,
-    log_dataset,
     print_table,
 )
 from cachenet.cli.options import json_option, out_option, scenario_options
@@ -80,8 +80,8 @@ def command(
     else:
         folder = claim_folder(out, "sweep")
         stored.write_grid(folder, grid, data)
-    for dataset in runner.datasets.values():
-        log_dataset(dataset)
+    points = [grid.scenario(run) for run in grid.runs if run.seed == grid.seeds[0]]
+    introduce([*overrides, *grid.varied], points, *runner.datasets.values())
     again = f"cachenet sweep --resume {shlex.quote(str(folder))}"
     summaries = finish_sweep(folder, grid, runner, jobs, scheduler, again)
 

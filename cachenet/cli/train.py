@@ -125,7 +125,7 @@ def _checkpoint_for(out: Path, resume: bool) -> Path:
 
 
 def _train(trainer: "Trainer", checkpoint: Path) -> Model:
-    with progress("percent", 100) as advance:
+    with progress("training", 100) as advance:
         shown = 0
 
         def report(share: float, state: "Checkpoint") -> None:

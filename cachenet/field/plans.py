@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+from numpy.random import PCG64
 
 from cachenet.arrays import Floats, Indices
 
@@ -29,7 +30,7 @@ def draw(pool: Indices, count: int, key: Sequence[int]) -> Indices:
     """
     if count >= len(pool):
         return pool
-    order = np.random.PCG64(key).random_raw(len(pool)).argsort(kind="stable")
+    order = PCG64(key).random_raw(len(pool)).argsort(kind="stable")
     return np.sort(pool[order[:count]])
 
 

@@ -22,6 +22,9 @@ from cachenet.arrays import Floats, Indices
 from cachenet.field.plans import Samples
 from cachenet.recovery.prior import Prior
 
+# NumPy converts a plain float anew in every operation.
+_HALF = np.array(0.5)
+
 
 class AnchoredAdmm:
     def __init__(
@@ -55,11 +58,11 @@ class AnchoredAdmm:
         if rho != self._rho:
             self._rescale(rho)
         self.x = (self._st - self._su) * self._over_d
-        self.x.take(self._entries, out=self._selected, mode="clip")
+        self.x.take(self._entries, None, self._selected, "clip")
         return self._own_by_edge
 
     def align(self, theirs: Sequence[Floats]) -> tuple[float, float]:
-        """End the round with the neighbours' anchor values. Gives this cache's terms of ‖r‖² and ‖s‖².
+        """End it with the neighbours' anchor values. Gives this cache's terms of ‖r‖² and ‖s‖².
 
         z̃ ← prox_{f/ρ}(Ψᵀ(x + Ψξ/ρ))
         Ψξ/ρ ← Ψξ/ρ + x − Ψz̃
@@ -71,7 +74,9 @@ class AnchoredAdmm:
         self._sparse[:] = basis.synthesise(self._prox(basis.analyse(shifted)))
         self._xi = shifted - self._sparse
         if theirs:
-            np.multiply(self._own + np.concatenate(theirs), 0.5, out=self._v)
+            np.concatenate(theirs, out=self._v)
+            self._v += self._own
+            self._v *= _HALF
         r, st = self._selected - self._t, self._scatter(self._w * self._t)
         self._su, self._st = self._st - st, st
         return float(r.dot(self._w * r)), self._rho * self._rho * float(self._su.dot(self._su))

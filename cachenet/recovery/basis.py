@@ -33,13 +33,13 @@ class Basis:
             return self.time, None, self.space[0].T
         down, across = self.space
         if len(self.time) * len(down) <= _MERGED_ROWS:
-            return np.kron(self.time, down).astype(np.float64), None, across.T
+            return np.kron(self.time, down).astype(np.float64), None, across.T.copy()
         return self.time, down, across.T
 
     @cached_property
     def _backward(self) -> tuple[Floats, Floats | None, Floats]:
         first, middle, last = self._forward
-        return first.T, None if middle is None else middle.T, last.T
+        return first.T.copy(), None if middle is None else middle.T, last.T
 
 
 def _apply(values: Floats, first: Floats, middle: Floats | None, last: Floats) -> Floats:

@@ -33,6 +33,3 @@ class Prior:
             return lambda z: z / divisor
         negative = -amount
         return lambda z: z - np.minimum(np.maximum(z, negative), amount)
-
-    def prox(self, z: Floats, step: float) -> Floats:
-        return self.proximal(step)(z)

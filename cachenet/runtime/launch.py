@@ -13,7 +13,7 @@ from typing import IO, Any
 from cachenet.errors import RunError
 from cachenet.runtime.addresses import EVERYWHERE, LOOPBACK, Address
 from cachenet.runtime.keys import new_key
-from cachenet.runtime.scheduling import share_cores
+from cachenet.runtime.scheduling import machine_is_idle, share_cores
 from cachenet.runtime.threads import ONE_THREAD
 
 log = logging.getLogger(__name__)
@@ -119,6 +119,7 @@ class LocalLauncher(ChildLauncher):
 
     def __init__(self, *, encrypted: bool, port: int = 0) -> None:
         super().__init__(Address(LOOPBACK, port), new_key() if encrypted else None)
+        self._idle = machine_is_idle()
 
     def start(self, coordinator: Address, caches: Sequence[int]) -> None:
         # The caches import what this process imports, whatever is in the working folder.
@@ -127,4 +128,5 @@ class LocalLauncher(ChildLauncher):
         for cache in caches:
             arguments = self.cache_arguments(cache, coordinator)
             self.spawn(cache, [sys.executable, "-P", "-m", "cachenet", *arguments], environment)
-        share_cores([child.pid for child in self._children.values()])
+        if self._idle:
+            share_cores([child.pid for child in self._children.values()])

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 
 @contextlib.contextmanager
@@ -24,8 +25,19 @@ def batch_policy() -> Iterator[None]:
                 os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
+def machine_is_idle() -> bool:
+    """Whether this is the only thread that is ready to run."""
+    try:
+        return Path("/proc/loadavg").read_text().split()[3].startswith("1/")
+    except OSError:
+        return False
+
+
 def share_cores(processes: Sequence[int]) -> None:
-    """Keep each process on one core, near its data, if that loads all cores alike."""
+    """Keep each process on one core, near its data, if that loads all cores alike.
+
+    Only for an idle machine: a cache that cannot leave a busy core holds all the others up.
+    """
     with contextlib.suppress(AttributeError, OSError):
         cores = sorted(os.sched_getaffinity(0))
         if len(processes) > len(cores) and len(processes) % len(cores) == 0:

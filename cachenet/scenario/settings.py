@@ -67,7 +67,7 @@ class Scenario(ReadOptions):
     anchor_strategy: AnchorStrategy = setting("union", "Where anchors are drawn from.")
     window: Count = setting(4, "Steps in a window, W.", le=1024)
     windows: Count | Literal["all"] | None = setting(
-        None, "Number of windows to solve. Default: 10, or as many as fit."
+        None, "Number of windows to solve. Default: 10, if the data is that long."
     )
     start: Whole = setting(0, "First step of the first window.")
     stride: Count = setting(1, "Steps from one window to the next.")

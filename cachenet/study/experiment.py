@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from cachenet.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.field.dataset import Dataset
@@ -52,7 +54,7 @@ def prepare(scenario: Scenario, dataset: Dataset | None = None) -> Experiment:
             f"window = {scenario.window} holds {entries:,} readings, and the limit is "
             f"{MAX_WINDOW_ENTRIES:,}: use at most {MAX_WINDOW_ENTRIES // len(dataset.sensors)}"
         )
-    history, notes = _history(scenario, dataset)
+    history, notes, leaks = _history(scenario, dataset, starts)
     deployment = deploy(scenario, dataset)
     defaults: dict[str, Any] = {
         "prior": "sparse" if synthetic else "gaussian",
@@ -81,7 +83,7 @@ def prepare(scenario: Scenario, dataset: Dataset | None = None) -> Experiment:
         Loss(scenario.loss, scenario.seed),
         scenario.timeout,
     )
-    warnings = [*dataset.warnings, *job.method.check_data(scenario, dataset, starts)]
+    warnings = [*dataset.warnings, *leaks, *job.method.check_data(scenario, dataset, starts)]
     dataset = replace(dataset, notes=[*dataset.notes, *notes], warnings=warnings)
     return Experiment(scenario, dataset, deployment, job, starts)
 
@@ -137,12 +139,28 @@ def _window_starts(scenario: Scenario, steps: int) -> range:
     return starts[: scenario.windows or DEFAULT_WINDOWS]
 
 
-def _history(scenario: Scenario, dataset: Dataset) -> tuple[Floats | None, Sequence[str]]:
+def _history(
+    scenario: Scenario, dataset: Dataset, starts: range
+) -> tuple[Floats | None, Sequence[str], Sequence[str]]:
+    """The past readings, notes on them, and warnings."""
     if scenario.history is None:
-        return None, ()
+        return None, (), ()
     if isinstance(scenario.history, int):
-        return dataset.readings[: scenario.history], ()
+        note = f"the prior learns from {scenario.history} steps; windows begin at step {starts[0]}"
+        return dataset.readings[: scenario.history], [note], ()
     from cachenet.field.files import load_history
 
-    readings, _, notes = load_history([scenario.history], dataset.sensors, scenario)
-    return readings, notes
+    past, times, remarks = load_history([scenario.history], dataset.sensors, scenario)
+    rows, warnings = {time: row for row, time in enumerate(times)}, list(remarks.warnings)
+    # Equal labels alone prove nothing: two files may both count their steps from 0.
+    if any(
+        np.array_equal(past[rows[label]], dataset.readings[step : step + 1][0], equal_nan=True)
+        and not np.isnan(past[rows[label]]).all()
+        for step in range(starts[0], starts[-1] + scenario.window)
+        if (label := dataset.times[step]) in rows
+    ):
+        warnings.append(
+            "the history holds steps that are scored, so the errors are too low to publish: "
+            "give only earlier readings, or --history STEPS"
+        )
+    return past, remarks.notes, warnings

@@ -74,7 +74,7 @@ class Totals:
             "round_limit": f"hit the round limit {limit}",
             "degraded": "were solved with a cache or link missing",
             "diverged": "diverged: try --set standardise=true, or a lower max_rho_changes",
-            "empty": "held no reading, so their steps are left empty: try a longer --window",
+            "empty": "held no reading, so some steps may be left empty: try a longer --window",
         }
         return [
             f"{counts[kind]} of {self.windows} windows {cause}"

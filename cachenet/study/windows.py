@@ -25,7 +25,8 @@ class Window:
     errors: Errors
     """Of every cache's estimate of the whole field."""
     field: Floats
-    """(new steps, N): the steps that no earlier window had, each sensor from its own cache."""
+    """This window's rows of field.csv, each sensor from its own cache."""
+    field_steps: range
     field_errors: FieldErrors
     readings_sent: int
     """What the sensors sent to the caches in the new steps."""
@@ -33,17 +34,16 @@ class Window:
     """The most raw readings in any one cache."""
     seconds: float
 
-    @property
-    def field_steps(self) -> range:
-        end = self.start + self.estimates.shape[1]
-        return range(end - len(self.field), end)
-
 
 def solve_windows(experiment: Experiment, driver: Driver, first: int = 0) -> Iterator[Window]:
     """Solve the experiment's windows, from number `first` on."""
     suppliers = _suppliers(experiment)
+    overlapping = range(max(first - experiment.scenario.window, 0), first)
+    written = max((_field_end(experiment, index) for index in overlapping), default=0)
     for index in range(first, len(experiment.starts)):
         start = experiment.starts[index]
+        steps = range(max(written, start), max(written, _field_end(experiment, index)))
+        written = steps.stop
         truth = experiment.truth(start)
         samples = experiment.samples(start, truth)
         began = time.perf_counter()
@@ -51,7 +51,24 @@ def solve_windows(experiment: Experiment, driver: Driver, first: int = 0) -> Ite
         empty = not any(len(own.entries) for own in samples.values())
         solution = Solution() if empty else driver.solve(start, samples)
         seconds = time.perf_counter() - began
-        yield _scored(experiment, index, truth, samples, solution, suppliers, seconds)
+        yield _scored(experiment, index, truth, samples, solution, suppliers, seconds, steps)
+
+
+def _field_end(experiment: Experiment, index: int) -> int:
+    """The step from which field.csv is left to later windows.
+
+    A step is taken from the first window that has it and any reading. To fill gaps, it is taken
+    from the window that has it in the middle, and so knows what came after.
+    """
+    scenario, start = experiment.scenario, experiment.starts[index]
+    end, following = start + scenario.window, start + scenario.stride
+    if index + 1 == len(experiment.starts) or following >= end:
+        return end
+    if np.isnan(experiment.truth(start)).all():
+        return following
+    if scenario.measurements == "all" and not np.isnan(experiment.truth(following)).all():
+        return (following + end) // 2
+    return end
 
 
 def _scored(
@@ -62,6 +79,7 @@ def _scored(
     solution: Solution,
     suppliers: Indices,
     seconds: float,
+    steps: range,
 ) -> Window:
     scenario, status = experiment.scenario, solution.status
     estimates = np.full((len(samples), *truth.shape), np.nan)
@@ -74,6 +92,8 @@ def _scored(
     sampled: Mask = np.zeros(truth.shape, dtype=bool)
     sampled.ravel()[entries] = True
 
+    start = experiment.starts[index]
+    rows = slice(steps.start - start, steps.stop - start)
     first_new = max(scenario.window - scenario.stride, 0) if index else 0
     present = ~np.isnan(estimates[:, 0, 0])
     sensors = np.arange(truth.shape[1])
@@ -88,13 +108,14 @@ def _scored(
     ]
     return Window(
         index=index,
-        start=experiment.starts[index],
+        start=start,
         status=status,
         solution=solution,
         estimates=estimates,
         errors=sum((score(own, truth, sampled).errors for own in estimates), Errors()),
-        field=field[first_new:],
-        field_errors=score(field[first_new:], truth[first_new:], sampled[first_new:]),
+        field=field[rows],
+        field_steps=steps,
+        field_errors=score(field[rows], truth[rows], sampled[rows]),
         readings_sent=int((entries >= first_new * len(sensors)).sum()),
         readings_stored=max(stored, default=0),
         seconds=seconds,

@@ -128,3 +128,32 @@ def test_sampling_everything_just_fills_the_gaps():
     field = api.run(readings=readings, positions=positions, measurements="all", **INLINE).field
     np.testing.assert_array_equal(field[~gaps[:6]], complete[:6][~gaps[:6]])
     assert (field - complete[:6])[gaps[:6]].std() < 0.3 * complete.std()
+
+
+def test_an_outage_is_filled_from_both_sides():
+    readings, positions = weather(sensors=12, steps=14)
+    readings[2] = readings[6:11] = np.nan
+    everything = INLINE | {"measurements": "all", "windows": "all", "method": "flood"}
+    with pytest.warns(UserWarning, match="2 of 11 windows held no reading"):
+        result = api.run(readings=readings, positions=positions, **everything)
+    assert result.field.shape == readings.shape and np.isfinite(result.field).all()
+    np.testing.assert_array_equal(result.field[2], result.estimates[1, 0, 1])
+
+
+def test_a_history_of_scored_steps_is_warned_about(tmp_path):
+    cachenet("generate", "--out", "a", "--sensors", 16, cwd=tmp_path)
+    cachenet("generate", "--out", "b", "--sensors", 16, "--seed", 1, cwd=tmp_path)
+    data = {"readings": tmp_path / "a/readings.csv", "positions": tmp_path / "a/sensors.csv"}
+    with pytest.warns(UserWarning, match="too low to publish"):
+        api.run(**data, history=data["readings"], method="flood", **INLINE)
+    other = api.run(**data, history=tmp_path / "b/readings.csv", method="flood", **INLINE)
+    assert not other.summary["warnings"]
+
+
+def test_a_flag_without_effect_is_warned_about(tmp_path):
+    short = ["--bits", 4, "--windows", 1, "--max-rounds", 2, "--backend", "inline"]
+    warning = "bits has no effect here: it is for --method cosr-fast"
+    assert warning in cachenet("run", *short, cwd=tmp_path).stderr
+    assert warning in cachenet("sweep", "--vary", "bits=1,2", *short[2:], cwd=tmp_path).stderr
+    compared = cachenet("compare", *short, "--methods", "flood,cosr-fast", cwd=tmp_path)
+    assert warning not in compared.stderr

@@ -55,7 +55,7 @@ def load(readings: Source, positions: Positions, options: ReadOptions) -> Datase
 
 def load_history(
     source: Source, sensors: Sequence[str], options: ReadOptions
-) -> tuple[Floats, Sequence[str], Sequence[str]]:
+) -> tuple[Floats, Sequence[str], Remarks]:
     """Past readings with a column for each of `sensors`, their times, and how they were read."""
     known = {loose(sensor) for sensor in sensors}
     records = Records(_name(source, "history"), options, Remarks(), known)
@@ -67,8 +67,7 @@ def load_history(
             f"{some(records.sensors, 5)}; give past readings of the same sensors"
         )
     values, times = assemble(records, [pairs.get(sensor) for sensor in sensors])
-    warnings = [f"warning: {warning}" for warning in records.remarks.warnings]
-    return values, times, records.remarks.notes + warnings
+    return values, times, records.remarks
 
 
 def _name(source: Source, role: str) -> str:

@@ -163,7 +163,8 @@ def _axes(table: Table, given: dict[str, str]) -> tuple[bool, list[int]]:
             return geographic, [columns[0] for columns in found]
     raise WrongTableError(
         f"{table.name}: has no lat and lon, or x and y, among {table.listing()}; "
-        "name them with --coordinates lat=NAME,lon=NAME or --coordinates x=NAME,y=NAME"
+        "name them with --coordinates lat=NAME,lon=NAME or --coordinates x=NAME,y=NAME, "
+        "unless --readings and --positions are swapped"
     )
 
 

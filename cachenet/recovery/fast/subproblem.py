@@ -74,11 +74,12 @@ class SparseSubproblem(Subproblem):
     def _iterate(self, gain: Floats, shift: Floats, steps: int) -> Iterator[Busy]:
         """prox_γg(s) = gain · s + shift."""
         gain[self._samples.entries], shift[self._samples.entries] = 0, self._samples.values
-        prior, gamma, s = self._prior, self.STIFFNESS / self._beta, self._s
+        basis, s = self._prior.basis, self._s
+        prox = self._prior.proximal(self.STIFFNESS / self._beta)
         for _ in range(steps):
             x = gain * s + shift
-            z = prior.prox(prior.basis.analyse(x + x - s), gamma)
-            gap = prior.basis.synthesise(z) - x
+            z = prox(basis.analyse(x + x - s))
+            gap = basis.synthesise(z) - x
             s += self.RELAXATION * gap
             if self._slow:
                 yield Busy()
