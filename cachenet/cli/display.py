@@ -96,5 +96,9 @@ def print_summary(summary: Mapping[str, Any], folder: Path) -> None:
         "time": f"{seconds['total']:.2f} s".ljust(10) + f" {seconds['solve']:.2f} s of it solving",
         "results": str(folder),
     }
+    print_labelled(rows)
+
+
+def print_labelled(rows: Mapping[str, str]) -> None:
     for name, value in rows.items():
         click.echo(f"{click.style(f'{name:<10}', bold=True)} {value}")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from cachenet.cli.display import progress
+from cachenet.cli.display import print_labelled, progress
 from cachenet.cli.options import json_option, scenario_options
 from cachenet.errors import InputError
 from cachenet.recovery.unfolded.model import Model, write_model
@@ -151,5 +151,4 @@ def _print_result(model: Model, out: Path, until: int | None) -> None:
         f"untrained {format_error(training.untrained_error)}",
         "to use": f"add to the same scenario: --method deep --model {shlex.quote(str(out))}{later}",
     }
-    for name, value in rows.items():
-        click.echo(f"{click.style(f'{name:<10}', bold=True)} {value}")
+    print_labelled(rows)

@@ -133,11 +133,9 @@ class ProcessDriver:
             edges = [list(edge) for edge in part.edges]
             for cache, neighbours in part.neighbours.items():
                 addresses = [str(members[neighbour].address) for neighbour in neighbours]
-
                 members[cache].link.send(
                     Network(self._generation, list(part.caches), edges, addresses)
                 )
-        self._parts = []
         self._hear_all(self._take_ready)
         self._parts = parts
 
@@ -198,9 +196,9 @@ class ProcessDriver:
         if not isinstance(account, Account):
             raise MalformedError("it is out of turn")
         parties, width = {COORDINATOR, *self._job.graph.caches}, len(COLUMNS)
-        if not all(len(row) == 2 + width and parties >= set(row[:2]) for row in account.links):
-            raise MalformedError("its rows are not a ledger's")
-        if not all(len(row) == 1 + width for row in account.rounds):
+        links_fit = all(len(row) == 2 + width and parties >= set(row[:2]) for row in account.links)
+        rounds_fit = all(len(row) == 1 + width for row in account.rounds)
+        if not (links_fit and rounds_fit):
             raise MalformedError("its rows are not a ledger's")
         self._hub.ledger.add(account.links, account.rounds)
         wire = frame_size(len(encode(0, account)), self._job.problem.encrypted)
