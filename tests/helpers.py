@@ -29,6 +29,10 @@ def rows_of(path):
         return list(csv.DictReader(file))
 
 
+def without_times(path):
+    return [{key: row[key] for key in row if "seconds" not in key} for row in rows_of(path)]
+
+
 def estimates_of(folder):
     with np.load(folder / "arrays.npz") as arrays:
         return arrays["estimates"]

@@ -50,10 +50,12 @@ def finish_sweep(
                     enter(run, summary)
                     summaries[run] = summary
                     advance(grid.describe(run))
-        finally:
-            if len(summaries) < total:
-                log.info("to do the rest: %s", again)
             stored.write_tables(folder, grid, summaries)
+        except BaseException:
+            log.info("to do the rest: %s", again)
+            # Ctrl-C can come between entering a run and noting it, so only the journal is sure.
+            stored.write_tables(folder, grid, stored.read_journal(folder))
+            raise
     return summaries
 
 

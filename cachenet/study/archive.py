@@ -1,5 +1,6 @@
 """arrays.npz: everything needed to check a run with NumPy alone."""
 
+import contextlib
 import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -58,12 +59,15 @@ def write_arrays(path: Path, experiment: Experiment, estimates: Path, windows: i
         draft.unlink(missing_ok=True)
 
 
-def _member(archive: zipfile.ZipFile, name: str, dtype: str, shape: tuple[int, ...]) -> IO[bytes]:
-    member = archive.open(f"{name}.npy", "w", force_zip64=True)
-    np.lib.format.write_array_header_1_0(
-        member, {"descr": dtype, "fortran_order": False, "shape": shape}
-    )
-    return member
+@contextlib.contextmanager
+def _member(
+    archive: zipfile.ZipFile, name: str, dtype: str, shape: tuple[int, ...]
+) -> Iterator[IO[bytes]]:
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": dtype, "fortran_order": False, "shape": shape}
+        )
+        yield member
 
 
 def _masks(selections: Iterable[Indices], sensors: int) -> Iterator[bytes]:

@@ -73,12 +73,16 @@ def run_comparison(
     The methods run one after another, so that none slows another down.
     """
     summaries: list[dict[str, Any]] = []
-    index = _write_index(comparison, summaries, folder)
-    for experiment in comparison.experiments:
-        method = experiment.scenario.method
-        run_folder = RunFolder.create(claim_folder(folder / method, method), experiment, False)
-        summaries.append(execute(experiment, run_folder, partial(on_window, method)))
+    try:
         index = _write_index(comparison, summaries, folder)
+        for experiment in comparison.experiments:
+            method = experiment.scenario.method
+            run_folder = RunFolder.create(claim_folder(folder / method, method), experiment, False)
+            summaries.append(execute(experiment, run_folder, partial(on_window, method)))
+            index = _write_index(comparison, summaries, folder)
+    except KeyboardInterrupt:
+        _write_index(comparison, summaries, folder)  # It may have come between the two files.
+        raise
     # matplotlib is slow to import, and bad input should not wait for it.
     from cachenet.study.plots.cost import comparison_figure
     from cachenet.study.plots.style import save

@@ -32,7 +32,10 @@ from cachenet.text import as_cell
 
 CHECKPOINT = "checkpoint.json"
 _ESTIMATES = "estimates.part"
-_REPLACED = ("scenario.toml", "layout.json", "links.csv", "summary.json", CHECKPOINT)
+_FIRST_FILES = (
+    *(CHECKPOINT, "summary.json", "links.csv", "scenario.toml", "layout.json"),
+    *("field.csv", "truth.csv", "windows.csv", "rounds.csv", _ESTIMATES),
+)
 _COSTS = ("payload", "peer", "control", "overhead")
 _WINDOW_COLUMNS = (
     *("window", "start", "status", "caches", "rounds"),
@@ -48,28 +51,22 @@ class RunFolder:
         self.path, self._experiment, self._save_arrays = path, experiment, save_arrays
         self._fingerprint = _fingerprint(experiment)
         self._sizes: dict[str, int] = {}
-        self._new = not (path / CHECKPOINT).exists()
         self.totals = Totals()
         self._lock = os.open(path, os.O_RDONLY)
         if not try_lock(self._lock):
             os.close(self._lock)
             raise InputError(f"another run is writing to {path}: wait, or stop it")
+        self._new = not any(path.iterdir())
 
     @classmethod
     def create(cls, path: Path, experiment: Experiment, save_arrays: bool) -> "RunFolder":
         folder = cls(path, experiment, save_arrays)
-        header = ["time", *map(as_cell, experiment.dataset.sensors)]
         with folder._writing():
-            with (path / "scenario.toml").open("x", encoding="utf-8") as file:
-                file.write(to_toml(experiment.scenario))
-            replace_file(path / "layout.json", json.dumps(_layout(experiment)).encode())
-            folder._append("field.csv", _csv([header]))
-            folder._append("truth.csv", _csv([header]))
-            folder._append("windows.csv", _csv([_WINDOW_COLUMNS]))
-            folder._append("rounds.csv", _csv([_ROUND_COLUMNS]))
-            if save_arrays:
-                folder._append(_ESTIMATES, b"")
-            folder._commit()
+            try:
+                folder._begin()
+            except BaseException:
+                folder.abandon()
+                raise
         return folder
 
     @classmethod
@@ -113,18 +110,34 @@ class RunFolder:
                 if ending is Status.CONVERGED:
                     self._write_totals(ending)
                     (self.path / CHECKPOINT).unlink()
-                    (self.path / _ESTIMATES).unlink(missing_ok=True)
         finally:
+            with contextlib.suppress(OSError):
+                if not (self.path / CHECKPOINT).exists():
+                    (self.path / _ESTIMATES).unlink()
             os.close(self._lock)
 
     def abandon(self) -> None:
         """The run could not start. Take back a new folder's files, so that it can be used again."""
         if self._new:
             with contextlib.suppress(OSError):
-                for name in (*self._sizes, *_REPLACED):
-                    (self.path / name).unlink()
+                for name in _FIRST_FILES:
+                    (self.path / name).unlink(missing_ok=True)
                 self.path.rmdir()
         os.close(self._lock)
+
+    def _begin(self) -> None:
+        experiment = self._experiment
+        with (self.path / "scenario.toml").open("x", encoding="utf-8") as file:
+            file.write(to_toml(experiment.scenario))
+        replace_file(self.path / "layout.json", json.dumps(_layout(experiment)).encode())
+        header = ["time", *map(as_cell, experiment.dataset.sensors)]
+        self._append("field.csv", _csv([header]))
+        self._append("truth.csv", _csv([header]))
+        self._append("windows.csv", _csv([_WINDOW_COLUMNS]))
+        self._append("rounds.csv", _csv([_ROUND_COLUMNS]))
+        if self._save_arrays:
+            self._append(_ESTIMATES, b"")
+        self._commit()
 
     def _append(self, name: str, content: bytes) -> None:
         with (self.path / name).open("ab") as file:

@@ -13,13 +13,9 @@ import cachenet
 from cachenet.errors import InputError
 from cachenet.study.sweep.folder import open_journal
 from cachenet.study.sweep.grid import build_grid
-from tests.helpers import CACHENET, rows_of
+from tests.helpers import CACHENET, rows_of, without_times
 
 SMALL = {"sensors": 16, "caches": 2, "window": 2, "windows": 1, "prior": "gaussian"}
-
-
-def without_times(path):
-    return [{key: row[key] for key in row if "seconds" not in key} for row in rows_of(path)]
 
 
 def test_means_and_intervals_are_those_of_the_single_runs(tmp_path, invoke):
