@@ -23,6 +23,7 @@ from cachenet.recovery.interface import (
     worst,
 )
 from cachenet.runtime.driver import Job, Solution
+from cachenet.runtime.steering import next_step
 
 
 class InlineDriver:
@@ -64,14 +65,14 @@ class _Window:
         self.solution = Solution()
 
     def run(self) -> None:
-        gather = self._steer(None)
+        gather = next_step(self._controller, None, self.solution)
         steps = self._advance(dict.fromkeys(self._nodes))
         while steps:
             if type(next(iter(steps.values()))) is Exchange:
                 steps = self._advance(self._exchange(steps))
             else:
                 steps = self._advance(self._consult(steps, gather))
-                gather = self._steer(None)
+                gather = next_step(self._controller, None, self.solution)
 
     def _advance(self, answers: Mapping[int, Any]) -> dict[int, Any]:
         """Give each node its answer, and collect the next step of those that have one."""
@@ -87,16 +88,6 @@ class _Window:
                 self.solution.estimates[cache] = finished.value
                 self.solution.status = worst(self.solution.status, finished.value.status)
         return steps
-
-    def _steer(self, answer: Any) -> Any:
-        try:
-            step = self._controller.send(answer)
-            while type(step) is Busy:
-                step = next(self._controller)
-        except StopIteration as finished:
-            self.solution.status = worst(self.solution.status, finished.value)
-            return None
-        return step
 
     def _exchange(self, steps: Mapping[int, Exchange]) -> dict[int, Any]:
         self.solution.rounds += 1
@@ -116,9 +107,8 @@ class _Window:
         return answers
 
     def _consult(self, steps: Mapping[int, Consult], gather: Gather) -> dict[int, Any]:
-        reply: Reply = self._steer({cache: gather.expect(s.report) for cache, s in steps.items()})
-        if reply.residuals:
-            self.solution.record(reply.round, reply.residuals)
+        reports = {cache: gather.expect(step.report) for cache, step in steps.items()}
+        reply: Reply = next_step(self._controller, reports, self.solution)
         round_, count = self.solution.rounds, self.solution.ledger.count
         reply_size = data_size(len(reply.payload), self._encrypted)
         for cache, step in steps.items():

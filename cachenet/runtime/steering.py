@@ -5,7 +5,7 @@ from typing import Any
 
 from cachenet.field.graph import Graph
 from cachenet.protocol import MalformedError
-from cachenet.recovery.interface import Busy, Gather, Reply, worst
+from cachenet.recovery.interface import Busy, Gather, Reply, Steering, worst
 from cachenet.runtime.driver import Job, Solution
 
 
@@ -28,18 +28,31 @@ class Controller:
         if len(self._reports) < len(self.caches):
             return None
         reply: Reply = self._step({each: self._reports.pop(each) for each in self.caches})
-        if reply.residuals:
-            self._solution.record(reply.round, reply.residuals)
         self._gather = self._step(None)
         return reply
 
     def _step(self, answer: Any) -> Any:
-        try:
-            step = self._steering.send(answer)
-            while type(step) is Busy:
-                self._while_busy()
-                step = next(self._steering)
-        except StopIteration as finished:
-            self._solution.status = worst(self._solution.status, finished.value)
-            return None
-        return step
+        return next_step(self._steering, answer, self._solution, self._while_busy)
+
+
+def next_step(
+    steering: Steering,
+    answer: Any,
+    solution: Solution,
+    while_busy: Callable[[], object] = lambda: None,
+) -> Any:
+    """The controller's next `Gather` or `Reply`, or None once it has ended.
+
+    A reply's residuals, and the outcome, go into `solution`.
+    """
+    try:
+        step = steering.send(answer)
+        while type(step) is Busy:
+            while_busy()
+            step = next(steering)
+    except StopIteration as finished:
+        solution.status = worst(solution.status, finished.value)
+        return None
+    if type(step) is Reply and step.residuals:
+        solution.record(step.round, step.residuals)
+    return step
