@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+from cachenet.recovery.methods import ITERATING
 from cachenet.scenario.reading import ReadOptions
 from cachenet.scenario.settings import Scenario
 
-_OF_METHODS = {
+_OF_METHODS: dict[tuple[str, ...], tuple[str, ...]] = {
     ("cosr-aa", "full-consensus"): (
         *("rho", "rho_factor", "rho_imbalance", "max_rho_changes"),
         *("primal_tolerance", "dual_tolerance"),
@@ -13,6 +14,7 @@ _OF_METHODS = {
     ("cosr-fast",): ("tolerance", "bits", "byte_budget"),
     ("deep",): ("model",),
     ("cosr-aa", "cosr-fast", "deep"): ("anchors", "anchor_strategy"),
+    ITERATING: ("max_rounds",),
 }
 _OF_SYNTHETIC_FIELD = (
     *("sensors", "steps", "block_size", "sources", "correlation_length"),

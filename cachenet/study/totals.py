@@ -6,6 +6,7 @@ from typing import Any
 from cachenet import __version__
 from cachenet.protocol.ledger import Ledger
 from cachenet.recovery.interface import Status, worst
+from cachenet.recovery.methods import ITERATING
 from cachenet.scenario import Scenario
 from cachenet.study.experiment import Experiment
 from cachenet.study.scores import Errors, FieldErrors
@@ -62,16 +63,13 @@ class Totals:
             "bytes": self.ledger.totals(),
             "readings": {"sent": self.readings_sent, "stored_per_cache": self.readings_stored},
             "seconds": {"total": self.total_seconds, "solve": self.solve_seconds},
-            "warnings": [*experiment.dataset.warnings, *self.warnings(scenario)],
+            "warnings": [*experiment.dataset.warnings, *self._warnings(scenario)],
         }
 
-    def warnings(self, scenario: Scenario) -> list[str]:
-        limit = f"(max_rounds = {scenario.max_rounds}) before converging: raise --max-rounds"
-        if scenario.byte_budget and scenario.method == "cosr-fast":
-            limit = f"that byte_budget = {scenario.byte_budget} allows: more buys a closer estimate"
+    def _warnings(self, scenario: Scenario) -> list[str]:
         counts = {**self.statuses, "empty": self.empty_windows}
         causes = {
-            "round_limit": f"hit the round limit {limit}",
+            "round_limit": _limit_met(scenario),
             "degraded": "were solved with a cache or link missing",
             "diverged": "diverged: try --set standardise=true, or a lower max_rho_changes",
             "empty": "held no reading, so some steps may be left empty: try a longer --window",
@@ -97,3 +95,12 @@ class Totals:
             "ledger": ledger,
         }
         return cls(**stored | parts)
+
+
+def _limit_met(scenario: Scenario) -> str:
+    if scenario.method not in ITERATING:
+        return "hit the solver's own limit, so their estimates are not proven optimal"
+    limit = f"(max_rounds = {scenario.max_rounds}) before converging: raise --max-rounds"
+    if scenario.byte_budget and scenario.method == "cosr-fast":
+        limit = f"that byte_budget = {scenario.byte_budget} allows: more buys a closer estimate"
+    return f"hit the round limit {limit}"

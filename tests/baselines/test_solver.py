@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+import cachenet
 from cachenet.field.plans import Samples
 from cachenet.recovery import solver
 from cachenet.recovery.interface import Busy, Status
@@ -79,6 +80,8 @@ class TestWithEveryPrior:
     def test_running_out_of_iterations_is_reported(self, prior_name, monkeypatch):
         monkeypatch.setattr(solver, "MAX_ITERATIONS", 3)
         assert recover(*window(prior=prior_name)).status is Status.ROUND_LIMIT
+        with pytest.warns(UserWarning, match="1 of 1 windows hit the solver's own limit"):
+            cachenet.run(method="flood", prior=prior_name, windows=1, backend="inline")
 
 
 def test_ten_thousand_sensors_need_only_a_few_vectors():

@@ -156,4 +156,6 @@ def test_a_flag_without_effect_is_warned_about(tmp_path):
     assert warning in cachenet("run", *short, cwd=tmp_path).stderr
     assert warning in cachenet("sweep", "--vary", "bits=1,2", *short[2:], cwd=tmp_path).stderr
     compared = cachenet("compare", *short, "--methods", "flood,cosr-fast", cwd=tmp_path)
-    assert warning not in compared.stderr
+    assert "has no effect" not in compared.stderr
+    flooded = cachenet("run", *short[2:], "--method", "flood", cwd=tmp_path)
+    assert "max_rounds has no effect here" in flooded.stderr

@@ -18,6 +18,9 @@ MethodName = Literal[
     "partition",
 ]
 
+ITERATING = ("cosr-aa", "cosr-fast", "deep", "full-consensus")
+"""The methods that `max_rounds` limits."""
+
 _CLASSES: dict[str, str] = {
     "cosr-aa": "cosr_aa.CosrAA",
     "cosr-fast": "cosr_fast.CosrFast",
