@@ -1,11 +1,11 @@
 """TCP relays on loopback, which see a run's real traffic and can disturb it."""
 
 import contextlib
+import re
 import socket
 import threading
 from dataclasses import dataclass, field
-
-import psutil
+from pathlib import Path
 
 from cachenet.protocol import COORDINATOR
 from cachenet.runtime.addresses import Address
@@ -77,14 +77,14 @@ class RelayedLauncher(LocalLauncher):
     def _accept(self, server, listener, target):
         while True:
             try:
-                near, (_, source_port) = server.accept()
+                near, _ = server.accept()
             except OSError:
                 return
-            self._in_thread(self._join, near, source_port, listener, target)
+            self._in_thread(self._join, near, listener, target)
 
-    def _join(self, near, source_port, listener, target):
+    def _join(self, near, listener, target):
         with near, contextlib.suppress(OSError), socket.create_connection(target) as far:
-            connection = Connection(self._owner(source_port), listener)
+            connection = Connection(self._owner(near), listener)
             self.connections.append(connection)
             back = self._in_thread(
                 _pump, far, near, connection, connection.answered, self._tamper_answer
@@ -92,14 +92,20 @@ class RelayedLauncher(LocalLauncher):
             _pump(near, far, connection, connection.sent, self._tamper)
             back.join()
 
-    def _owner(self, port):
-        """The kernel's word on which cache holds this port, whatever the connection claims."""
+    def _owner(self, near):
+        """The kernel's word on which cache dialled, whatever the connection claims.
+
+        The link waits for the answer, and on a busy machine psutil takes seconds to give it.
+        """
         self._started.wait()
-        for cache, child in self._children.items():
-            with contextlib.suppress(psutil.Error):
-                if any(c.laddr.port == port for c in psutil.Process(child.pid).net_connections()):
-                    return cache
-        raise OSError(f"no cache holds port {port}")
+        ports = f":{near.getpeername()[1]:04X} \\w+:{near.getsockname()[1]:04X} "
+        if row := re.search(ports + r"(?:\S+ +){6}(\d+)", Path("/proc/net/tcp").read_text()):
+            for cache, child in self._children.items():
+                for descriptor in Path(f"/proc/{child.pid}/fd").iterdir():
+                    with contextlib.suppress(FileNotFoundError):
+                        if descriptor.readlink().name == f"socket:[{row[1]}]":
+                            return cache
+        raise OSError("no cache holds the other end")
 
     def _in_thread(self, function, *arguments):
         thread = threading.Thread(target=function, args=arguments, daemon=True)
