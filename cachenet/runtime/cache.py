@@ -193,7 +193,8 @@ class _Cache:
 
     def _work(self, task: Task) -> None:
         links = self._links
-        links.in_window, self._rounds = True, 0
+        links.begin_window()
+        self._rounds = 0
         try:
             field, status, stored = self._solve(task)
             if not np.isfinite(field).all():

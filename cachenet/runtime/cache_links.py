@@ -46,7 +46,7 @@ class CacheLinks:
         self.coordinator = self._link(COORDINATOR)
         self.peers: dict[int, Link] = {}
         self._by_identity: dict[bytes, Link] = {}
-        self._reported_stuck = False
+        self._reported_stuck = self._regrouped = False
         self._poller = zmq.Poller()
         self._readers = {inbox.socket: self._read_inbox, self.uplink.socket: self._read_uplink}
         for each in self._readers:
@@ -65,7 +65,7 @@ class CacheLinks:
             _PEER_IDENTITY.pack(b"p", neighbour, generation): link
             for neighbour, link in self.peers.items()
         }
-        self._reported_stuck = False
+        self._reported_stuck, self._regrouped = False, True
         # A short run could end before a handshake is counted. A blocked link is found later.
         deadline = time.monotonic() + _SECONDS_TO_CONNECT
         while time.monotonic() < deadline:
@@ -74,6 +74,12 @@ class CacheLinks:
                 break
             self.serve(2)
             self.keep_alive()
+
+    def begin_window(self) -> None:
+        if self._regrouped:
+            # The neighbours have just closed their old connections, as they should.
+            self._inbox.report_trouble(closings_too=False)
+        self.in_window, self._regrouped = True, False
 
     def receive(self, link: Link, decode: Callable[[bytes], Any]) -> Any:
         """The next payload on `link` that `decode` accepts."""
