@@ -2,8 +2,11 @@
 
 import contextlib
 import os
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+_LOOKS = 7
 
 
 @contextlib.contextmanager
@@ -26,11 +29,18 @@ def batch_policy() -> Iterator[None]:
 
 
 def machine_is_idle() -> bool:
-    """Whether this is the only thread that is ready to run."""
-    try:
-        return Path("/proc/loadavg").read_text().split()[3].startswith("1/")
-    except OSError:
-        return False
+    """Whether this is mostly the only thread that is ready to run.
+
+    One look is not enough: it often catches a passing thread, the kernel's or a library's.
+    """
+    alone = 0
+    for _ in range(_LOOKS):
+        time.sleep(0.001)
+        try:
+            alone += Path("/proc/loadavg").read_text().split()[3].startswith("1/")
+        except OSError:
+            return False
+    return alone > _LOOKS / 2
 
 
 def share_cores(processes: Sequence[int]) -> None:
