@@ -1,6 +1,7 @@
 """Messages to and from frames. Every frame is the msgpack array [number, content]."""
 
 from dataclasses import fields
+from itertools import chain
 from types import UnionType
 from typing import Any, get_args, get_origin
 
@@ -110,7 +111,13 @@ def _conforms(value: Any, annotation: Any) -> bool:
         return type(value) in get_args(annotation)
     if origin is list:
         (item,) = get_args(annotation)
-        if type(item) is type:
-            return type(value) is list and {item}.issuperset(map(type, value))
-        return type(value) is list and all(_conforms(each, item) for each in value)
+        return type(value) is list and _all_conform(value, item)
     return type(value) is annotation
+
+
+def _all_conform(values: list[Any], annotation: Any) -> bool:
+    """Level by level, since an account has a row for every round."""
+    if get_origin(annotation) is not list:
+        return {annotation}.issuperset(map(type, values))
+    (item,) = get_args(annotation)
+    return _all_conform(values, list) and _all_conform([*chain.from_iterable(values)], item)

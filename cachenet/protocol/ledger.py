@@ -75,4 +75,4 @@ class Ledger:
 
 
 def _add_to(row: list[int], other: Sequence[int]) -> None:
-    row[:] = [own + added for own, added in zip(row, other, strict=True)]
+    row[:] = map(sum, zip(row, other, strict=True))

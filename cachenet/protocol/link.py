@@ -28,7 +28,7 @@ class Link:
         self._next = self._next_at_tick = 0
         self._kept: deque[tuple[int, bytes, int | None]] = deque(maxlen=KEPT)
         self._expected = 0
-        self._arrived: dict[int, bytes | Message] = {}
+        self._early: dict[int, bytes | Message] = {}
         self.head: bytes | Message | None = None
         """The next message in order, if it has come. It stays until `advance` or `discard`."""
         self._asked = False
@@ -67,11 +67,12 @@ class Link:
     def take(self, frame: bytes) -> Notice | None:
         """File an incoming frame. Gives back a notice that is not the link's own business."""
         number, content = decode(frame)
-        if number >= 0:
+        if number == self._expected:
+            self.head = content  # type: ignore[assignment]
+        elif number >= 0:
             # Anything else is a second copy of a message that has been read.
             if (number - self._expected) % NUMBERS < KEPT:
-                self._arrived[number] = content  # type: ignore[assignment]
-                self.head = self._arrived.get(self._expected)
+                self._early[number] = content  # type: ignore[assignment]
         elif isinstance(content, Beat):
             self._ask_for_missing(content.next_number)
         elif isinstance(content, Resend):
@@ -81,13 +82,12 @@ class Link:
         return None
 
     def advance(self) -> None:
-        del self._arrived[self._expected]
         self._expected = (self._expected + 1) % NUMBERS
-        self.head, self.silent = self._arrived.get(self._expected), 0
+        self.head = self._early.pop(self._expected, None) if self._early else None
+        self.silent = 0
 
     def discard(self) -> None:
         """Treat the head as never sent. The next beat has it sent again."""
-        del self._arrived[self._expected]
         self.head = None
 
     def lose(self, round_: int) -> None:
@@ -101,7 +101,8 @@ class Link:
             raise MalformedError("the number in a Beat is out of range")
         unread = (next_number - self._expected) % NUMBERS
         numbers = [(self._expected + ahead) % NUMBERS for ahead in range(min(unread, KEPT))]
-        missing = [number for number in numbers if number not in self._arrived]
+        arrived = {**self._early, self._expected: self.head}
+        missing = [number for number in numbers if arrived.get(number) is None]
         if not missing:
             self.silent, self._asked = 0, False
         elif self._asked:

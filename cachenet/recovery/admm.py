@@ -43,15 +43,14 @@ class AnchoredAdmm:
         self._t[:sampled] = samples.values
         self._v, self._sparse = self._t[on_anchors], self._t[-size:]
         self._own = self._selected[on_anchors]
-        self._own_by_edge = np.split(self._own, np.cumsum([*map(len, anchors)], dtype=int))[:-1]
 
         self._st = self._scatter(self._w * self._t)
         self._su, self._xi, self.x = -self._st, np.zeros(size), np.zeros(size)
         self._rho = 1.0
         self._prox = prior.proximal(prior_weight)
 
-    def update(self, rho: float) -> list[Floats]:
-        """Begin a round. Gives x[anchors of e] for each edge, until the next.
+    def update(self, rho: float) -> Floats:
+        """Begin a round. Gives x[anchors of e], edge after edge, until the next.
 
         x ← (St − Su) / d
         """
@@ -59,9 +58,9 @@ class AnchoredAdmm:
             self._rescale(rho)
         self.x = (self._st - self._su) * self._over_d
         self.x.take(self._entries, None, self._selected, "clip")
-        return self._own_by_edge
+        return self._own
 
-    def align(self, theirs: Sequence[Floats]) -> tuple[float, float]:
+    def align(self, theirs: Floats) -> tuple[float, float]:
         """End it with the neighbours' anchor values. Gives this cache's terms of ‖r‖² and ‖s‖².
 
         z̃ ← prox_{f/ρ}(Ψᵀ(x + Ψξ/ρ))
@@ -73,10 +72,7 @@ class AnchoredAdmm:
         basis, shifted = self._prior.basis, self.x + self._xi
         self._sparse[:] = basis.synthesise(self._prox(basis.analyse(shifted)))
         self._xi = shifted - self._sparse
-        if theirs:
-            np.concatenate(theirs, out=self._v)
-            self._v += self._own
-            self._v *= _HALF
+        np.multiply(self._own + theirs, _HALF, self._v)
         r, st = self._selected - self._t, self._scatter(self._w * self._t)
         self._su, self._st = self._st - st, st
         return float(r.dot(self._w * r)), self._rho * self._rho * float(self._su.dot(self._su))

@@ -83,9 +83,11 @@ class Task:
         return self.graph.neighbours[self.cache]
 
 
-class Exchange(NamedTuple):
+@dataclass(slots=True)
+class Exchange:
     """Send payloads to some neighbours, and wait for those in `expect`: gives {neighbour: value}.
 
+    The values come in the order of `expect`.
     A cache may run at most 4 messages ahead of a neighbour, as only the last few can be resent.
     """
 
@@ -93,7 +95,8 @@ class Exchange(NamedTuple):
     expect: Mapping[int, Decoder]
 
 
-class Consult(NamedTuple):
+@dataclass(slots=True)
+class Consult:
     """Report to the controller, and wait for its reply: gives the decoded reply."""
 
     report: bytes
@@ -124,7 +127,8 @@ class Residuals(NamedTuple):
     rho: float
 
 
-class Reply(NamedTuple):
+@dataclass(slots=True)
+class Reply:
     """Answer the gathered reports with one payload for all caches."""
 
     payload: bytes

@@ -174,7 +174,7 @@ class CacheLinks:
             self.coordinator.send(Stuck(awaited.other))
 
     def _read_inbox(self) -> None:
-        identity = self._inbox.socket.recv()
+        identity = self._inbox.receive()
         link = self._by_identity.get(identity)
         if link is None:
             self._inbox.rest_of_message()
@@ -183,14 +183,14 @@ class CacheLinks:
                 self._sockets.warn("refused a message: its sender is not a neighbour")
             return
         try:
-            if link.take(self._inbox.socket.recv()):
+            if link.take(self._inbox.receive()):
                 raise MalformedError("that notice does not pass between caches")
         except MalformedError as error:
             self.refuse(link, error)
 
     def _read_uplink(self) -> None:
         try:
-            notice = self.coordinator.take(self.uplink.socket.recv())
+            notice = self.coordinator.take(self.uplink.receive())
         except MalformedError as error:
             self.refuse(self.coordinator, error)
             return

@@ -37,7 +37,7 @@ class Hub:
     def __init__(self, job: Job, sockets: Sockets, bind: Address) -> None:
         self._sockets, self._caches = sockets, len(job.graph.caches)
         self.listener = Listener(sockets, bind)
-        self._receive = self.listener.socket.recv
+        self._receive = self.listener.receive
         self._setup = Setup(pack_job(job))
         self.ledger, self.pace = Ledger(), Pace(job.timeout)
         self.members: dict[int, Member] = {}

@@ -7,7 +7,7 @@ import os
 import resource
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 
 import zmq
@@ -83,6 +83,7 @@ class Listener:
 
     def __init__(self, sockets: Sockets, address: Address) -> None:
         self._sockets, self.socket = sockets, sockets.open(zmq.ROUTER)
+        self.receive, self._send = _quick_calls(self.socket)
         self.socket.router_mandatory = self.socket.router_handover = True
         self.socket.maxmsgsize = MAX_FRAME
         self.socket.backlog = 1024
@@ -98,13 +99,13 @@ class Listener:
 
     def send(self, identity: bytes, frame: bytes) -> bool:
         try:
-            self.socket.send(identity, _MORE)
-            self.socket.send(frame, _NO_WAIT)
+            self._send(identity, _MORE)
+            self._send(frame, _NO_WAIT)
         except zmq.ZMQError:
             return False
         except KeyboardInterrupt:
             # Half a message would swallow the Stop that follows. A lone frame is just dropped.
-            self.socket.send(frame, _NO_WAIT)
+            self._send(frame, _NO_WAIT)
             raise
         return True
 
@@ -135,6 +136,7 @@ class Dialler:
     def __init__(self, sockets: Sockets, address: Address, identity: bytes) -> None:
         self.address, self.identity = address, identity
         self.socket = sockets.open(zmq.DEALER)
+        self.receive, self._send = _quick_calls(self.socket)
         self.socket.routing_id = identity
         if sockets.key:
             self.socket.curve_serverkey = zmq.curve_public(sockets.key)
@@ -145,7 +147,7 @@ class Dialler:
 
     def send(self, frame: bytes) -> bool:
         try:
-            self.socket.send(frame, _NO_WAIT)
+            self._send(frame, _NO_WAIT)
         except zmq.Again:
             return False
         return True
@@ -164,6 +166,13 @@ class Dialler:
         self.socket.disable_monitor()
         self._monitor.close()
         self.socket.close()
+
+
+def _quick_calls(
+    opened: "zmq.Socket[bytes]",
+) -> tuple[Callable[[], bytes], Callable[[bytes, int], object]]:
+    """`recv` and `send`, without the attribute hook and the wrapper that pyzmq puts before them."""
+    return opened.recv, super(zmq.Socket, opened).send
 
 
 def _monitor(watched: "zmq.Socket[bytes]", events: int) -> "zmq.Socket[bytes]":

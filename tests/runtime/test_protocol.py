@@ -6,7 +6,7 @@ from typing import get_args
 import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from cachenet.protocol import MalformedError
@@ -95,6 +95,8 @@ def test_a_damaged_message_is_decoded_or_refused(message, data):
         msgpack.packb([0, {"type": "ready", "generation": 1.5}]),
         msgpack.packb([0, {"type": "ready", "generation": 1, "more": 2}]),
         msgpack.packb([0, {"type": "account", "links": [[1, "2"]], "rounds": []}]),
+        msgpack.packb([0, {"type": "account", "links": [[1], b"12"], "rounds": []}]),
+        msgpack.packb([0, {"type": "account", "links": [], "rounds": [[[1]]]}]),
         msgpack.packb([0, msgpack.ExtType(1, b"")]),
     ],
 )
@@ -104,7 +106,11 @@ def test_these_are_refused(frame):
 
 
 @given(st.lists(st.floats(), max_size=4))
-@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@example([1.7e308, -1.7e308, 0.0])
+@example([np.inf, 0.0, 0.0])
+@example([0.0, -np.inf, 0.0])
+@example([0.0, 0.0, np.nan])
+@example([0.0, 0.0, -np.nan])
 def test_only_three_finite_numbers_pass_for_three(values):
     payload = np.array(values, "<f8").tobytes()
     for decoder in (array_of(3), numbers_of(3)):

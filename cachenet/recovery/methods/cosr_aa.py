@@ -1,5 +1,6 @@
 """CoSR-AA: Algorithm 1 of the paper, with its residuals, adaptive ρ and stopping rule."""
 
+import itertools
 import math
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Self
@@ -26,7 +27,14 @@ from cachenet.recovery.interface import (
     Steering,
     Task,
 )
-from cachenet.recovery.payloads import array_of, numbers_of, pack_array, pack_numbers
+from cachenet.recovery.payloads import (
+    all_finite,
+    numbers_of,
+    pack_array,
+    pack_numbers,
+    packed_doubles,
+    unpack_array,
+)
 from cachenet.recovery.scaling import Scaling, answer_scaling, ask_scaling
 
 if TYPE_CHECKING:
@@ -63,7 +71,9 @@ class CosrAA(Method):
             scaling = yield from ask_scaling(task.samples.values)
         neighbours = task.neighbours
         anchors = {neighbour: self.anchors(problem, task, neighbour) for neighbour in neighbours}
-        expect = {neighbour: array_of(len(entries)) for neighbour, entries in anchors.items()}
+        expect = {neighbour: packed_doubles(len(each)) for neighbour, each in anchors.items()}
+        ends = itertools.accumulate((8 * len(each) for each in anchors.values()), initial=0)
+        shares = list(zip(neighbours, itertools.pairwise(ends), strict=True))
         admm = AnchoredAdmm(
             problem.prior,
             Samples(task.samples.entries, scaling.remove(task.samples.values)),
@@ -72,13 +82,11 @@ class CosrAA(Method):
         )
         rho: float | None = self.rho
         while rho is not None:
-            own = admm.update(rho)
-            if not math.isfinite(admm.x.dot(admm.x)):
+            own = pack_array(admm.update(rho))
+            if not all_finite(own):
                 raise DivergedError
-            theirs = yield Exchange(
-                dict(zip(neighbours, map(pack_array, own), strict=True)), expect
-            )
-            primal, dual = admm.align([theirs[neighbour] for neighbour in neighbours])
+            theirs = yield Exchange({to: own[first:end] for to, (first, end) in shares}, expect)
+            primal, dual = admm.align(unpack_array(b"".join(theirs.values())))
             if not math.isfinite(primal + dual):
                 raise DivergedError
             rho = yield Consult(pack_numbers(primal, dual), _next_rho)
@@ -92,7 +100,10 @@ class CosrAA(Method):
         while True:
             round_ += 1
             reports = yield gather
-            primal, dual = map(sum, zip(*reports.values(), strict=True))
+            primal = dual = 0.0
+            for own_primal, own_dual in reports.values():
+                primal += own_primal
+                dual += own_dual
             residuals = Residuals(primal, dual, rho)
             if round_ == 1:
                 ceiling = EXPLOSION * max(primal, 1.0)
