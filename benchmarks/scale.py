@@ -35,7 +35,9 @@ def measure(options: str) -> Measured:
         run = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         while run.poll() is None:
             with contextlib.suppress(psutil.Error):
-                for each in (run, *run.children()):
+                # Until it has started its own program, a child shows the coordinator's memory.
+                caches = [child for child in run.children() if "cache" in child.cmdline()]
+                for each in (run, *caches):
                     peaks[each.pid] = max(peaks.get(each.pid, 0), each.memory_info().rss / 1e6)
             time.sleep(0.1)
         summary = json.loads(Path(out, "summary.json").read_text())
