@@ -100,24 +100,15 @@ def _built(kind: Any, values: Any) -> Any:
     if type(values) is not dict or values.keys() != wanted.keys():
         raise MalformedError(f"it does not have the fields of a {kind.__name__}")
     for name, annotation in wanted.items():
-        if not _conforms(values[name], annotation):
+        if not _conform([values[name]], annotation):
             raise MalformedError(f"the {name} of a {kind.__name__} has the wrong type")
     return kind(**values)
 
 
-def _conforms(value: Any, annotation: Any) -> bool:
-    origin = get_origin(annotation)
-    if origin is UnionType:
-        return type(value) in get_args(annotation)
+def _conform(values: list[Any], annotation: Any) -> bool:
+    """Nested lists are checked level by level, since an account has a row for every round."""
+    kinds, origin = set(map(type, values)), get_origin(annotation)
     if origin is list:
         (item,) = get_args(annotation)
-        return type(value) is list and _all_conform(value, item)
-    return type(value) is annotation
-
-
-def _all_conform(values: list[Any], annotation: Any) -> bool:
-    """Level by level, since an account has a row for every round."""
-    if get_origin(annotation) is not list:
-        return {annotation}.issuperset(map(type, values))
-    (item,) = get_args(annotation)
-    return _all_conform(values, list) and _all_conform([*chain.from_iterable(values)], item)
+        return kinds <= {list} and _conform([*chain.from_iterable(values)], item)
+    return kinds <= set(get_args(annotation) if origin is UnionType else [annotation])

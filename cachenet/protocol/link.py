@@ -83,8 +83,7 @@ class Link:
 
     def advance(self) -> None:
         self._expected = (self._expected + 1) % NUMBERS
-        self.head = self._early.pop(self._expected, None) if self._early else None
-        self.silent = 0
+        self.head, self.silent = self._early.pop(self._expected, None), 0
 
     def discard(self) -> None:
         """Treat the head as never sent. The next beat has it sent again."""

@@ -37,7 +37,6 @@ class Hub:
     def __init__(self, job: Job, sockets: Sockets, bind: Address) -> None:
         self._sockets, self._caches = sockets, len(job.graph.caches)
         self.listener = Listener(sockets, bind)
-        self._receive = self.listener.receive
         self._setup = Setup(pack_job(job))
         self.ledger, self.pace = Ledger(), Pace(job.timeout)
         self.members: dict[int, Member] = {}
@@ -48,11 +47,11 @@ class Hub:
     def read(self) -> Member | None:
         """Wait a moment for one frame. Gives its sender, if that is a member."""
         try:
-            identity = self._receive()
+            identity = self.listener.receive()
             member = self._by_identity.get(identity)
             if member is None:
                 self._meet(identity, self.listener.rest_of_message())
-            elif member.link.take(self._receive()):
+            elif member.link.take(self.listener.receive()):
                 # It repeats its Hello while a large set-up is on its way.
                 member.link.silent = 0
         except zmq.Again:

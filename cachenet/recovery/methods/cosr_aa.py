@@ -100,6 +100,7 @@ class CosrAA(Method):
         while True:
             round_ += 1
             reports = yield gather
+            # Every cache waits for this, and a plain loop is quicker than zip and sum.
             primal = dual = 0.0
             for own_primal, own_dual in reports.values():
                 primal += own_primal
