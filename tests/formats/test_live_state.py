@@ -8,6 +8,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import cachenet
 from tests.live.support import Network, stamp
@@ -62,3 +63,20 @@ def test_format_1_keeps_what_kalman_has_learned_with_its_defaults_for_filling_ga
         assert not network.get("/field", 0, time=stamp(15))["partial"]
         # A step with no reading is a forecast, which knows each sensor's own level.
         assert np.abs(table[16] - readings[15]).max() < np.ptp(readings[15]) / 2
+
+
+def test_format_2_keeps_kalmans_filter_and_the_faults_that_it_has_found(tmp_path):
+    """Here 44 steps were solved, and one more acknowledged. `s02` reads zero and `s06` is stuck."""
+    stored = shutil.copytree(HERE / "live-2-kalman", tmp_path / "live")
+    flags = ["--positions=sensors.csv", "--step=10min", "--clock=manual", "--caches=2"]
+    readings = pd.read_csv(stored / "readings.csv", index_col=0)
+    with Network(tmp_path, *flags, "--state=state", cwd=stored) as network:
+        assert "learn anew" not in network.log()
+        network.advance(44)
+        for step in range(45, 48):
+            heard = readings.iloc[step].dropna().items()
+            network.post([{"sensor": id_, "time": stamp(step), "value": x} for id_, x in heard])
+            network.advance(step)
+        network.advance(48)
+        gave = np.loadtxt(stored / "field.csv", delimiter=",")
+        np.testing.assert_allclose(network.table(49), gave, atol=1e-6)

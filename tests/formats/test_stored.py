@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from cachenet import run
@@ -22,6 +23,10 @@ def field_of(folder):
     return np.loadtxt(folder / "field.csv", delimiter=",", skiprows=1)
 
 
+def values_of(path):
+    return pd.read_csv(path, index_col=0, float_precision="round_trip").to_numpy()
+
+
 @pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
 def test_an_interrupted_run_resumes_to_the_stored_result(stored, tmp_path):
     folder = shutil.copytree(stored / "interrupted", tmp_path / "run")
@@ -33,13 +38,13 @@ def test_an_interrupted_run_resumes_to_the_stored_result(stored, tmp_path):
 @pytest.mark.parametrize("stored", STATES, ids=lambda path: path.name)
 def test_a_run_with_state_resumes_to_the_stored_field(stored, tmp_path):
     """An older state goes on under today's filter, which rounds its samples differently."""
-    folder = shutil.copytree(stored / "interrupted", tmp_path / "run")
-    done = len(field_of(folder))
+    folder = shutil.copytree(stored, tmp_path / "copy") / "interrupted"
+    done, gave = len(values_of(folder / "field.csv")), values_of(stored / "field.csv")
     cachenet("run", "--resume", folder)
-    np.testing.assert_array_equal(field_of(folder)[:done], field_of(stored)[:done])
-    std = np.loadtxt(folder / "std.csv", delimiter=",", skiprows=1)[done:, 1:]
-    apart = abs(field_of(folder) - field_of(stored))[done:, 1:]
-    assert apart.max() < 1e-6 if stored == STATES[-1] else apart.mean() < std.mean() / 2
+    field = values_of(folder / "field.csv")
+    np.testing.assert_array_equal(field[:done], gave[:done])
+    apart, std = abs(field - gave)[done:], values_of(folder / "std.csv")[done:]
+    assert apart.mean() < std.mean() / 2 if stored.name == "state-1" else apart.max() < 1e-6
     assert not any("kalman" in warning for warning in summary_of(folder)["warnings"])
 
 

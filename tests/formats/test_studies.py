@@ -1,4 +1,4 @@
-"""Sweeps and comparisons of release 0.2, and a study with entries. Edit none of these folders."""
+"""Sweeps and comparisons of releases 0.2 and 0.3. Edit none of these folders."""
 
 import shutil
 from pathlib import Path
@@ -40,6 +40,7 @@ def assert_same_rows(path, stored):
         ("sweep", ["--resume"]),
         ("sweep", [*GRID.split(), "--out"]),
         ("entries", [STORED / "study.toml", "--out"]),
+        ("entries-0.3", [STORED / "study.toml", "--out"]),
     ],
 )
 def test_a_sweep_resumes_to_the_stored_runs(tmp_path, name, arguments):
