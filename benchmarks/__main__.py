@@ -13,7 +13,7 @@ import sys
 import time
 from pathlib import Path
 
-from cachenet.runtime.system import ONE_THREAD
+from cachenet.sim.runtime.system import ONE_THREAD
 
 FOLDER = Path(__file__).parent
 NAMES = [each.name for each in pkgutil.iter_modules([str(FOLDER)]) if each.name[0] != "_"]

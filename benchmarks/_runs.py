@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats, Mask
-from cachenet.field.dataset import Dataset
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import load_dataset, prepare
+from cachenet.base.arrays import Floats, Mask
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import load_dataset, prepare
 from cachenet.study.run import execute
 from cachenet.study.windows import ScoredWindow
+from cachenet.world.dataset import Dataset
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks._runs import Targets, dataset_of, run
-from cachenet.arrays import Floats
-from cachenet.field.dataset import Dataset
+from cachenet.base.arrays import Floats
+from cachenet.world.dataset import Dataset
 
 SIZES, WIDTH, STEPS = (500, 5000, 50_000), 20.0, 60
 SETTLED = slice(50, None)

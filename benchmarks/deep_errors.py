@@ -16,9 +16,9 @@ import numpy as np
 
 from cachenet.methods.deep.model import Record, read_model
 from cachenet.recovery.settings import PriorName
-from cachenet.reproduce.learned import mean_results
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import load_dataset, prepare
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import load_dataset, prepare
+from cachenet.study.reproduce.learned import mean_results
 from cachenet.study.tables import format_bytes
 
 Settings = dict[str, Any]

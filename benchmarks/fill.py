@@ -28,10 +28,10 @@ from threadpoolctl import threadpool_limits
 
 import cachenet
 from benchmarks._runs import Targets, dataset_of, loaded, real_networks, run
-from cachenet.arrays import Floats, Mask
-from cachenet.field.dataset import Dataset
+from cachenet.base.arrays import Floats, Mask
 from cachenet.files.writing import write_pair
 from cachenet.filling.gaps import inverse_distance, straight_lines
+from cachenet.world.dataset import Dataset
 
 PARTS = ("gaps", "places", "growth")
 FOLDS, SCORED_STEPS = 2, 100

@@ -11,10 +11,10 @@ import time
 
 import numpy as np
 
-from cachenet.arrays import Floats
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import Scenario
-from cachenet.scenario.experiment import Experiment, prepare
+from cachenet.base.arrays import Floats
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.experiment import Experiment, prepare
 
 MIN_SPEEDUP = 4
 

@@ -14,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks._runs import Outcome, Targets, is_intermittent, loaded, real_networks, run
-from cachenet.field.dataset import Dataset
+from cachenet.world.dataset import Dataset
 
 PARTS = ("default", "grids", "real", "faults", "gaps")
 WINDOWS = 300

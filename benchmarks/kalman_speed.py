@@ -15,9 +15,9 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 from benchmarks._runs import Targets, loaded, real_networks, run
-from cachenet.arrays import Floats, Indices
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.base.arrays import Floats, Indices
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
 from cachenet.study.run import execute
 from cachenet.study.windows import ScoredWindow
 

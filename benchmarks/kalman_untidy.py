@@ -15,14 +15,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks._runs import Targets, dataset_of, is_intermittent, loaded, real_networks, run
-from cachenet.arrays import Floats
-from cachenet.field.dataset import Dataset
-from cachenet.node import hooks
-from cachenet.node.states import Envelope
+from cachenet.base.arrays import Floats
 from cachenet.plugin import Estimate
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.node import hooks
+from cachenet.sim.node.states import Envelope
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.dataset import Dataset
 
 PARTS = ("rain", "lasting", "places", "joining")
 STEPS, FAULT_STEPS = 600, 180

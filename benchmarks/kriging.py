@@ -13,11 +13,11 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
 from cachenet.recovery.interface import Problem
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
 
 NETWORK = {"sensors": 1600, "caches": 64, "graph": "grid"}
 MAX_RATIO, MAX_DIFFERENCE = 2, 1e-8

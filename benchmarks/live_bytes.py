@@ -19,7 +19,7 @@ import numpy as np
 
 from benchmarks._live import FIRST, STEP, Network, Party, serving
 from benchmarks._runs import Targets, loaded, real_networks
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 
 CACHES, FIRST_STEPS, STEPS = 4, 12, {"manual": 48, "wall": 12}
 NETWORKS = (("manual", "none"), ("manual", "curve"), ("wall", "none"))

@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks._live import FIRST, STEP, Network, Party, serving
+from cachenet.live.core.party import StoredField
 from cachenet.live.store import Store
-from cachenet.node.live.party import StoredField
 
 SENSORS, STEPS, WARM_UP, PAIRS = 1000, 10_000, 16, 30
 FLAGS = ("--caches=1", f"--retention={2 * STEPS}")

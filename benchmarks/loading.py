@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 
 SENSORS, HOURS = 1000, 8760
 MAX_SECONDS, MAX_BYTES = 15, 10**9

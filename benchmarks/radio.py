@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any
 
 from cachenet.methods import RIVALS, built_in_names
-from cachenet.protocol.transcript import rows
-from cachenet.radio.meter import meter_for
-from cachenet.radio.settings import RadioSettings
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import Experiment, prepare
+from cachenet.sim.protocol.transcript import rows
+from cachenet.sim.radio.meter import meter_for
+from cachenet.sim.radio.settings import RadioSettings
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import Experiment, prepare
 from cachenet.study.run import execute
 from cachenet.study.tables import format_seconds
 from cachenet.study.windows import ScoredWindow

@@ -21,13 +21,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cachenet.protocol import COORDINATOR
-from cachenet.protocol.transcript import Rows, rows
-from cachenet.radio.meter import meter_for
-from cachenet.radio.settings import RadioSettings
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import read_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.protocol import COORDINATOR
+from cachenet.sim.protocol.transcript import Rows, rows
+from cachenet.sim.radio.meter import meter_for
+from cachenet.sim.radio.settings import RadioSettings
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import read_scenario
+from cachenet.sim.scenario.experiment import prepare
 
 MAX_DIFFERENCE = 0.05
 MOST_FAILURES_IN_A_ROW = 1000

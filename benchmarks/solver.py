@@ -15,11 +15,11 @@ from scipy.optimize import linprog
 from spgl1 import spg_bp
 from threadpoolctl import threadpool_limits
 
-from cachenet.arrays import Floats
-from cachenet.network.plans import Samples
+from cachenet.base.arrays import Floats
 from cachenet.recovery.solver import recover
-from cachenet.scenario import Scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.plans import Samples
 
 DEPLOYMENTS, REPEATS = 10, 5
 MAX_EXCESS, MIN_SPEEDUP = 1e-3, 5

@@ -56,7 +56,10 @@ def main() -> bool:
     if python := os.environ.get("CACHENET_BASELINE"):
         what, slow = "the baseline's first round", first_round(CITY, python)
     else:
-        what, slow = "a new Python each", bare(MANY, "cachenet.cli.cache, cachenet.runtime.joining")
+        what, slow = (
+            "a new Python each",
+            bare(MANY, "cachenet.cli.cache, cachenet.sim.runtime.joining"),
+        )
     many = first_round(CITY)
     print(f"{MANY} caches: {what} {slow:.1f} s")
     print(f"first round   {many:.1f} s, {slow / many:.1f} times sooner; target {MIN_GAIN}")

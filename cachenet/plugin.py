@@ -19,11 +19,9 @@ A method is a frozen dataclass that subclasses `Method`. Put it in a file, and r
 168
 """
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
+from cachenet.base.text import check_file
 from cachenet.errors import InputError, MalformedError, RunError
-from cachenet.field.dataset import Dataset
-from cachenet.network.graph import Graph
-from cachenet.network.plans import Samples
 from cachenet.recovery.basis import Basis
 from cachenet.recovery.covariance import Covariance, covariance_of
 from cachenet.recovery.interface import (
@@ -70,7 +68,9 @@ from cachenet.recovery.scaling import (
 from cachenet.recovery.solver import recover
 from cachenet.recovery.tree import Shared, share, spanning_tree
 from cachenet.recovery.uncertainty import kriging_std
-from cachenet.text import check_file
+from cachenet.world.dataset import Dataset
+from cachenet.world.graph import Graph
+from cachenet.world.plans import Samples
 
 __all__ = [
     "Basis",

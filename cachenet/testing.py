@@ -22,18 +22,18 @@ import numpy as np
 
 from cachenet.errors import MethodError, RunError
 from cachenet.methods import named
-from cachenet.network.graph import Graph
-from cachenet.network.plans import Samples
-from cachenet.node.job import Solution
-from cachenet.protocol.channel import Channel
 from cachenet.recovery.interface import Method, Status
 from cachenet.recovery.tree import spanning_tree
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import read_scenario
-from cachenet.scenario.experiment import Experiment, prepare
+from cachenet.sim.node.job import Solution
+from cachenet.sim.protocol.channel import Channel
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import read_scenario
+from cachenet.sim.scenario.experiment import Experiment, prepare
 from cachenet.study.run import execute
 from cachenet.study.run_folder import RunFolder
 from cachenet.study.windows import ScoredWindow
+from cachenet.world.graph import Graph
+from cachenet.world.plans import Samples
 
 __all__ = ["check_method"]
 

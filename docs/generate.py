@@ -15,7 +15,7 @@ from pydantic.fields import FieldInfo
 import cachenet
 from cachenet import api, cli, plugin, testing
 from cachenet.methods import built_in_names, find
-from cachenet.scenario.settings import Scenario, method_settings
+from cachenet.sim.scenario.settings import Scenario, method_settings
 
 _NOTICE = "<!-- docs/generate.py writes this page from the code. Run `make docs` to renew it. -->"
 _ALIASES = {

@@ -1,6 +1,6 @@
 import os
 
-from cachenet.runtime.system import ONE_THREAD
+from cachenet.sim.runtime.system import ONE_THREAD
 
 # Before NumPy loads: tests run side by side, and most start processes of their own.
 os.environ.update(ONE_THREAD)
@@ -8,7 +8,7 @@ os.environ.update(ONE_THREAD)
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.runtime.running import Background
+from tests.sim.runtime.running import Background
 
 settings.register_profile(
     "seeded",

@@ -5,10 +5,10 @@ import functools
 import numpy as np
 from scipy.optimize import linprog
 
-from cachenet.network.plans import Samples
 from cachenet.recovery.interface import Busy
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.plans import Samples
 
 BASELINES = ["centralized", "flood", "local", "average", "partition"]
 

@@ -10,7 +10,7 @@ import pytest
 @pytest.mark.parametrize(
     "name",
     [
-        *("api", "filling.api", "api_studies", "plugin", "testing", "network.graph"),
+        *("api.runs", "api.fills", "api.studies", "plugin", "testing", "world.graph"),
         *("recovery.interface", "recovery.options", "recovery.payloads"),
     ],
 )

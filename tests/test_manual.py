@@ -11,10 +11,11 @@ from typing import get_args
 import numpy as np
 import pytest
 
-from cachenet.protocol.messages import Message, Notice
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import Scenario
-from cachenet.scenario.experiment import prepare
+import cachenet.live.core.messages  # noqa: F401
+from cachenet.sim.protocol.messages import KINDS, Notice
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.experiment import prepare
 from tests.helpers import in_process
 
 ROOT = Path(__file__).parents[1]
@@ -70,7 +71,7 @@ def test_the_python_example():
 def test_the_protocol_page_has_every_message_under_its_kind():
     page = (Path(__file__).parents[1] / "docs" / "protocol.md").read_text()
     listed = {(int(kind), name) for kind, name in re.findall(r"^\| (\d+) \| `(\w+)`", page, re.M)}
-    kinds = [*enumerate(get_args(Notice), 1), *enumerate(get_args(Message))]
+    kinds = [*enumerate(get_args(Notice), 1), *KINDS.items()]
     assert listed == {(number, kind.__name__) for number, kind in kinds}
 
 

@@ -26,8 +26,8 @@ def open_no_folder(path, *arguments, **options):
         raise PermissionError(13, "Permission denied")
     return open_file(path, *arguments, **options)
 os.open = open_no_folder
-import cachenet.runtime.system
-cachenet.runtime.system.sys = type("sys", (), {"platform": "win32"})
+import cachenet.sim.runtime.system
+cachenet.sim.runtime.system.sys = type("sys", (), {"platform": "win32"})
 from cachenet.cli import main
 for command in sys.argv[1:]:
     sys.argv = ["cachenet", *command.split()]

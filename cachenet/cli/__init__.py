@@ -11,7 +11,7 @@ from typing import NoReturn
 import click
 
 from cachenet.errors import InputError, RunError
-from cachenet.runtime.system import ONE_THREAD
+from cachenet.sim.runtime.system import ONE_THREAD
 from cachenet.version import __version__
 
 COMMANDS: tuple[str, ...] = (

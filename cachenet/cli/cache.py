@@ -6,8 +6,8 @@ import click
 
 from cachenet.cli.security import SECONDS_TO_WAIT, KeyChoice, insecure_option
 from cachenet.errors import InputError, RunError
-from cachenet.runtime.addresses import COORDINATOR_PORT, LOOPBACK, Address
-from cachenet.runtime.system import refuse_windows
+from cachenet.sim.runtime.addresses import COORDINATOR_PORT, LOOPBACK, Address
+from cachenet.sim.runtime.system import refuse_windows
 
 
 @click.command("cache")
@@ -70,13 +70,13 @@ def command(
     order. A cache that is started again rejoins the run.
     """
     refuse_windows("`cachenet cache`")
-    from cachenet.runtime.joining import CacheOptions, serve
+    from cachenet.sim.runtime.joining import CacheOptions, work
 
     choice = KeyChoice(key, insecure)
     target = Address.parse(coordinator, host=LOOPBACK, port=COORDINATOR_PORT)
     listening, advertised = Address.parse(bind), Address.parse(advertise)
     options = CacheOptions(cache, target, listening, advertised, None, wait, plugin)
     try:
-        choice.run_cache(serve, options, wait)
+        choice.run_cache(work, options, wait)
     except (InputError, RunError) as error:
         raise type(error)(f"cache {cache}: {error}") from None

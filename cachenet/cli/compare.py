@@ -12,9 +12,9 @@ from cachenet.cli.display import progress
 from cachenet.cli.measuring import backend_option, introduce_study, print_table, resumable
 from cachenet.cli.options import json_option, out_option, scenario_options
 from cachenet.errors import InputError
+from cachenet.files.disk import claim_folder
 from cachenet.methods import built_in_names
-from cachenet.scenario.study_file import read_study
-from cachenet.study.disk import claim_folder
+from cachenet.sim.scenario.study_file import read_study
 from cachenet.study.legacy import kernel_as_begun
 from cachenet.study.plan import plan_comparison
 from cachenet.study.results import Results
@@ -83,7 +83,7 @@ def command(
             log.info("tuning first, in %d runs", len(study.trials))
         results = runner.finish(folder)
     # matplotlib is slow to import, and bad input should not wait for it.
-    from cachenet.report import write_plot
+    from cachenet.study.report import write_plot
 
     write_plot(results, folder.path)
     said = {warning for dataset in runner.datasets.values() for warning in dataset.warnings}

@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 from cachenet.cli.options import scenario_options
-from cachenet.deploy.compose import compose_file
 from cachenet.errors import InputError
-from cachenet.scenario import read_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.deploy.compose import compose_file
+from cachenet.sim.scenario import read_scenario
+from cachenet.sim.scenario.experiment import prepare
 
 log = logging.getLogger(__name__)
 

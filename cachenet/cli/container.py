@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from cachenet import cli
-from cachenet.deploy.container import SHARED, SHARED_KEY, SHARED_PLUGIN
+from cachenet.sim.deploy.container import SHARED, SHARED_KEY, SHARED_PLUGIN
 
 _COMMANDS_THAT_DRAW = ("compare", "sweep", "report", "reproduce")
 # Compose starts the coordinator first, and the lock is the first thing that it takes.

@@ -8,12 +8,12 @@ import click
 from cachenet.cli.options import scenario_options
 from cachenet.cli.run_request import RunRequest, folder_options, run_and_report, with_encryption
 from cachenet.cli.security import KeyChoice, insecure_option
-from cachenet.deploy import container
 from cachenet.errors import InputError
-from cachenet.runtime.addresses import COORDINATOR_PORT, EVERYWHERE, Address
-from cachenet.runtime.system import refuse_windows
-from cachenet.scenario import Scenario
-from cachenet.scenario.experiment import Experiment
+from cachenet.sim.deploy import container
+from cachenet.sim.runtime.addresses import COORDINATOR_PORT, EVERYWHERE, Address
+from cachenet.sim.runtime.system import refuse_windows
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.experiment import Experiment
 
 
 @click.command("coordinator")
@@ -43,7 +43,7 @@ def command(
     It is `cachenet run` without the launching: for Compose, or a service manager.
     """
     refuse_windows("`cachenet coordinator`")
-    from cachenet.runtime.launch import Launcher, read_method_file
+    from cachenet.sim.runtime.launch import Launcher, read_method_file
 
     choice, request = KeyChoice(key, insecure), RunRequest(**arguments)
     address = Address.parse(bind, host=EVERYWHERE, port=COORDINATOR_PORT)

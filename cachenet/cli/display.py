@@ -9,10 +9,10 @@ from pathlib import Path
 
 import click
 
-from cachenet.field.dataset import Dataset
+from cachenet.base.text import counted
 from cachenet.methods import find
-from cachenet.scenario import Scenario
-from cachenet.scenario.settings import unused_warnings
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.settings import unused_warnings
 from cachenet.study.summary import Summary, error_of, sampled_everything
 from cachenet.study.tables import (
     format_bytes,
@@ -22,7 +22,7 @@ from cachenet.study.tables import (
     format_seconds,
     span_words,
 )
-from cachenet.text import counted
+from cachenet.world.dataset import Dataset
 
 log = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 2.0

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from cachenet.errors import InputError
-from cachenet.scenario.files import shipped_file, shipped_files
+from cachenet.sim.scenario.files import shipped_file, shipped_files
 
 
 @click.command("examples")

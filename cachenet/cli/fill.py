@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
+from cachenet.base.progress import doing
+from cachenet.base.text import counted
 from cachenet.cli.display import print_labelled, progress
 from cachenet.cli.options import json_option, out_option, scenario_options
-from cachenet.field.quantities import Quantity
+from cachenet.files.disk import claim_folder
 from cachenet.files.options import ReadOptions
-from cachenet.progress import doing
-from cachenet.scenario import Scenario
-from cachenet.scenario.settings import built_in_settings
-from cachenet.study.disk import claim_folder
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.settings import built_in_settings
 from cachenet.study.tables import format_error
-from cachenet.text import counted
+from cachenet.world.quantities import Quantity
 
 if TYPE_CHECKING:
     from cachenet.filling.job import FillSummary

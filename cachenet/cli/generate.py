@@ -7,12 +7,12 @@ from typing import Any
 import click
 
 from cachenet.errors import InputError
-from cachenet.field.settings import FieldSettings
-from cachenet.field.synthetic import synthetic_field
 from cachenet.files.limits import check_size
 from cachenet.files.writing import write_pair
-from cachenet.scenario import build_scenario, parse_assignment
-from cachenet.scenario.settings import Scenario
+from cachenet.sim.scenario import build_scenario, parse_assignment
+from cachenet.sim.scenario.settings import Scenario
+from cachenet.world.field_settings import FieldSettings
+from cachenet.world.synthetic import synthetic_field
 
 # Any other setting would be accepted and change nothing.
 _FIELD_SETTINGS = tuple(FieldSettings.model_fields)

@@ -12,7 +12,7 @@ from cachenet.files.inspection import report
 from cachenet.files.layout import settings_as_toml
 from cachenet.files.loading import Loading
 from cachenet.files.options import ReadOptions
-from cachenet.scenario import build_scenario
+from cachenet.sim.scenario import build_scenario
 
 log = logging.getLogger(__name__)
 _MOST_SENSORS = 50

@@ -7,11 +7,11 @@ from typing import Any, Literal, get_args, get_origin
 
 import click
 
+from cachenet.base.settings import marked
 from cachenet.files.options import ReadOptions
 from cachenet.methods import built_in_names
-from cachenet.scenario import Scenario, parse_assignment
-from cachenet.scenario.settings import built_in_settings, methods_with
-from cachenet.settings import marked
+from cachenet.sim.scenario import Scenario, parse_assignment
+from cachenet.sim.scenario.settings import built_in_settings, methods_with
 
 Command = Callable[..., Any]
 

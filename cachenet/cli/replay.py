@@ -14,8 +14,8 @@ from cachenet.errors import InputError, RunError
 from cachenet.files.options import ReadOptions
 from cachenet.live import require_extra
 from cachenet.live.access import WRITE_VARIABLE, Tokens
-from cachenet.scenario import Scenario, read_scenario
-from cachenet.scenario.settings import built_in_settings
+from cachenet.sim.scenario import Scenario, read_scenario
+from cachenet.sim.scenario.settings import built_in_settings
 
 _OF_READINGS = {"readings", *ReadOptions.model_fields} - {"coordinates", "skip_unplaced"}
 _OTHERS = {*Scenario.model_fields, *built_in_settings()} - _OF_READINGS

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from cachenet.progress import doing
+from cachenet.base.progress import doing
 
 
 @click.command("report")
@@ -22,7 +22,7 @@ from cachenet.progress import doing
 def command(folder: Path, out: Path | None, paper: Path | None, decibels: bool) -> None:
     """Write one self-contained HTML page for a run, a comparison or a sweep."""
     # matplotlib is slow to import, and `cachenet --help` imports every command.
-    from cachenet.report import write_report
+    from cachenet.api.reports import write_report
 
     target = out or folder / "report.html"
     with doing("writing the report"):

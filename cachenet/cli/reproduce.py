@@ -15,14 +15,14 @@ import click
 from cachenet.cli.measuring import finish_sweep, jobs_option, resumable
 from cachenet.cli.options import Command, json_option, out_option
 from cachenet.errors import InputError
-from cachenet.reproduce.claims import PaperClaim
-from cachenet.reproduce.experiments import ALL_WINDOWS, FIGURES, Reproduction
-from cachenet.reproduce.results import write_claims, write_figures
-from cachenet.study.disk import FORMAT, claim_folder
+from cachenet.files.disk import FORMAT, claim_folder
+from cachenet.study.reproduce.claims import PaperClaim
+from cachenet.study.reproduce.experiments import ALL_WINDOWS, FIGURES, Reproduction
+from cachenet.study.reproduce.results import write_claims, write_figures
 from cachenet.study.results import Results
 from cachenet.study.runner import Runner
 from cachenet.study.stores import Fingerprints, SweepFolder
-from cachenet.training import require_jax
+from cachenet.study.training import require_jax
 
 log = logging.getLogger(__name__)
 DEEP_MINUTES = 10.0
@@ -85,7 +85,7 @@ def command(
     claims = write_figures(folder, plan, _run(folder, plan, jobs))
     write_claims(folder, claims)
     if plan.deep_minutes:
-        from cachenet.reproduce.learned import reproduce_learned
+        from cachenet.study.reproduce.learned import reproduce_learned
 
         claims += reproduce_learned(folder, plan.deep_minutes, plan.seed)
         write_claims(folder, claims)

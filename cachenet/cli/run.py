@@ -8,11 +8,11 @@ import click
 from cachenet.cli.options import scenario_options
 from cachenet.cli.run_request import RunRequest, folder_options, run_and_report, with_encryption
 from cachenet.cli.security import KeyChoice, insecure_option
-from cachenet.deploy.lan.hosts import place, read_hosts
 from cachenet.errors import InputError
-from cachenet.runtime.addresses import Address
-from cachenet.runtime.system import refuse_windows
-from cachenet.scenario.experiment import Experiment
+from cachenet.sim.deploy.lan.hosts import place, read_hosts
+from cachenet.sim.runtime.addresses import Address
+from cachenet.sim.runtime.system import refuse_windows
+from cachenet.sim.scenario.experiment import Experiment
 
 
 @click.command("run")
@@ -77,7 +77,7 @@ def _run_on(
 ) -> None:
     refuse_windows("`cachenet run --hosts`")
     # A local run does without ssh and asyncio, and an inline one without ZeroMQ.
-    from cachenet.deploy.lan.launch import SshLauncher
+    from cachenet.sim.deploy.lan.launch import SshLauncher
 
     # The hosts need no copy of the key, so there is no reason to go without one on loopback.
     scenario = with_encryption(request, request.scenario(), choice.encrypts(bind, "curve"))

@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from cachenet.base.text import counted
 from cachenet.cli.display import introduce, print_summary, progress
 from cachenet.cli.options import Command, json_option, out_option
 from cachenet.errors import InputError, RunError
-from cachenet.scenario import Scenario, read_scenario
-from cachenet.scenario.experiment import Experiment, prepare
-from cachenet.study.disk import CHECKPOINT, claim_folder, read_json
+from cachenet.files.disk import CHECKPOINT, claim_folder, read_json
+from cachenet.sim.scenario import Scenario, read_scenario
+from cachenet.sim.scenario.experiment import Experiment, prepare
 from cachenet.study.inputs import FREE_ON_RESUME
 from cachenet.study.legacy import upgrade_run
 from cachenet.study.run import execute
@@ -22,10 +23,9 @@ from cachenet.study.run_folder import RunFolder, read_summary
 from cachenet.study.summary import Summary
 from cachenet.study.tables import format_bytes, format_error
 from cachenet.study.windows import ScoredWindow
-from cachenet.text import counted
 
 if TYPE_CHECKING:
-    from cachenet.runtime.launch import Launcher
+    from cachenet.sim.runtime.launch import Launcher
 
 log = logging.getLogger(__name__)
 

@@ -22,10 +22,10 @@ from typing import TYPE_CHECKING
 import click
 
 from cachenet.errors import InputError
-from cachenet.runtime.addresses import Address, is_loopback
+from cachenet.sim.runtime.addresses import Address, is_loopback
 
 if TYPE_CHECKING:
-    from cachenet.runtime.joining import CacheOptions
+    from cachenet.sim.runtime.joining import CacheOptions
 
 SECONDS_TO_WAIT = 120.0
 insecure_option = click.option(
@@ -51,7 +51,7 @@ class KeyChoice:
 
     def coordinator_key(self, encrypted: bool) -> bytes | None:
         """Give the coordinator's key. Call it once the input is found sound: it may make a file."""
-        from cachenet.runtime.keys import ensure_key
+        from cachenet.sim.runtime.keys import ensure_key
 
         return ensure_key(self._file()) if encrypted else None
 
@@ -67,8 +67,8 @@ class KeyChoice:
         The file `reminder` exists for as long as the coordinator on loopback was last seen with a
         key. A live cache that starts while the coordinator is down then chooses as its neighbours.
         """
-        from cachenet.runtime.joining import KeyWantedError
-        from cachenet.runtime.sockets import listener_is_encrypted
+        from cachenet.sim.runtime.joining import KeyWantedError
+        from cachenet.sim.runtime.sockets import listener_is_encrypted
 
         if self.insecure:
             serve(options)
@@ -87,12 +87,12 @@ class KeyChoice:
         serve(replace(options, key=self._await_key(wait)))
 
     def _file(self) -> Path:
-        from cachenet.runtime.keys import default_key_file
+        from cachenet.sim.runtime.keys import default_key_file
 
         return Path(self.source) if self.source else default_key_file()
 
     def _await_key(self, wait: float) -> bytes:
-        from cachenet.runtime.keys import is_absent, parse_key, read_key
+        from cachenet.sim.runtime.keys import is_absent, parse_key, read_key
 
         if self.source == "-":
             return parse_key(sys.stdin.buffer.readline(1024), "standard input")

@@ -18,10 +18,16 @@ from cachenet.cli.security import KeyChoice, insecure_option
 from cachenet.errors import InputError, RunError
 from cachenet.live import require_extra
 from cachenet.live.access import RATE, Access, Tokens
-from cachenet.radio.settings import RadioSettings
-from cachenet.runtime.addresses import COORDINATOR_PORT, EVERYWHERE, LOOPBACK, Address, is_loopback
-from cachenet.runtime.system import refuse_windows
-from cachenet.scenario import read_scenario
+from cachenet.sim.radio.settings import RadioSettings
+from cachenet.sim.runtime.addresses import (
+    COORDINATOR_PORT,
+    EVERYWHERE,
+    LOOPBACK,
+    Address,
+    is_loopback,
+)
+from cachenet.sim.runtime.system import refuse_windows
+from cachenet.sim.scenario import read_scenario
 
 if TYPE_CHECKING:
     from cachenet.live.cache import CacheAccess
@@ -259,7 +265,7 @@ def _be_cache(
     plugin: Path | None,
 ) -> None:
     from cachenet.live.cache import run_cache
-    from cachenet.runtime.joining import CacheOptions
+    from cachenet.sim.runtime.joining import CacheOptions
 
     try:
         target = Address.parse(places[0] or "", host=LOOPBACK, port=COORDINATOR_PORT)
@@ -288,9 +294,9 @@ def _coordinate(
     lateness: str | None,
 ) -> None:
     from cachenet.live.coordinator import run_coordinator, stored_config
-    from cachenet.live.launch import RestartingLauncher
+    from cachenet.live.launch import RestartingLauncher, WaitingLauncher
     from cachenet.live.plan import Timing, make_plan
-    from cachenet.runtime.launch import Launcher
+    from cachenet.sim.runtime.launch import Launcher
 
     access = party.access(None)
     given = ({"method": method} if method else {}) | overrides
@@ -313,7 +319,7 @@ def _coordinate(
             launcher: Launcher = RestartingLauncher(plan.job, party.flags(folder))
         else:
             key = choice.coordinator_key(plan.job.problem.encrypted)
-            launcher = Launcher(address, key, plan.job.code, live=True)
+            launcher = WaitingLauncher(address, key, plan.job.code)
         run_coordinator(
             plan, access, folder, launcher, lambda *ready: _announce(party, access, *ready)
         )

@@ -8,8 +8,8 @@ import tomli_w
 from pydantic.fields import FieldInfo
 
 from cachenet.methods import built_in_names, find, installed_names
-from cachenet.scenario import Scenario
-from cachenet.scenario.settings import method_settings
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.settings import method_settings
 
 
 @click.command("settings")

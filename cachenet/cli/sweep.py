@@ -17,8 +17,8 @@ from cachenet.cli.measuring import (
 )
 from cachenet.cli.options import json_option, out_option, scenario_options
 from cachenet.errors import InputError
-from cachenet.scenario.study_file import only_entries, parse_vary, read_study
-from cachenet.study.disk import FORMAT
+from cachenet.files.disk import FORMAT
+from cachenet.sim.scenario.study_file import only_entries, parse_vary, read_study
 from cachenet.study.parallel import connect
 from cachenet.study.plan import DEFAULT_SEEDS, plan_sweep
 from cachenet.study.runner import Runner

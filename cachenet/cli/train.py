@@ -13,15 +13,15 @@ from cachenet.cli.options import json_option, scenario_options
 from cachenet.errors import InputError
 from cachenet.methods.deep.model import Model, write_model
 from cachenet.methods.deep.weights import Architecture, Layers, Messages
-from cachenet.scenario import read_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.scenario import read_scenario
+from cachenet.sim.scenario.experiment import prepare
 from cachenet.study.tables import format_bytes, format_error
-from cachenet.training import require_jax
-from cachenet.training.recipe import Preset, Recipe
+from cachenet.study.training import require_jax
+from cachenet.study.training.recipe import Preset, Recipe
 
 if TYPE_CHECKING:
-    from cachenet.training.checkpoint import Snapshot
-    from cachenet.training.loop import Trainer
+    from cachenet.study.training.checkpoint import Snapshot
+    from cachenet.study.training.loop import Trainer
 
 _FOR_RUNS_ONLY = (
     *("method", "model", "backend", "windows", "start"),
@@ -89,7 +89,7 @@ def command(
         raise InputError(f"--minutes {recipe.minutes:g} is no budget: give a positive number")
     checkpoint = _checkpoint_for(out, resume)
     require_jax()
-    from cachenet.training.loop import Trainer
+    from cachenet.study.training.loop import Trainer
 
     # Training starts from Algorithm 1, whichever method the scenario would run.
     trainer = Trainer(

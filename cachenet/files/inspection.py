@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cachenet.arrays import Floats
-from cachenet.field.dataset import Dataset
+from cachenet.base.arrays import Floats
+from cachenet.base.text import counted
 from cachenet.files.reading.records import TableRead
 from cachenet.files.reading.rows import RowCounts
-from cachenet.text import counted
+from cachenet.world.dataset import Dataset
 
 _FIRST_STEPS, _FIRST_SENSORS = 5, 8
 

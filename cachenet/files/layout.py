@@ -22,7 +22,7 @@ from pydantic import (
     model_validator,
 )
 
-from cachenet.text import read_text
+from cachenet.base.text import read_text
 
 SENSOR, TIME = "{sensor}", "{time}"
 """In the name of a file or a column, these stand for a sensor's id and for a time."""

@@ -9,10 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
+from cachenet.base.text import check_file
 from cachenet.errors import InputError
-from cachenet.field.dataset import Dataset
-from cachenet.field.quantities import Quantity
 from cachenet.files.advice import THE_LAYOUT, Adviser, Refusal, WrongTableError
 from cachenet.files.cells.degrees import Projection
 from cachenet.files.formats.sources import File, FileFinder, Positions, Source, paths_in
@@ -31,7 +30,8 @@ from cachenet.files.reading.assembly import assemble
 from cachenet.files.reading.placing import Sites, place, sites_of
 from cachenet.files.reading.records import ReadSoFar, Remarks, TableRead
 from cachenet.files.reading.rows import RowCounts
-from cachenet.text import check_file
+from cachenet.world.dataset import Dataset
+from cachenet.world.quantities import Quantity
 
 __all__ = ["Loading", "Projection", "Sites", "load", "load_history", "load_sites"]
 

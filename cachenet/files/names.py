@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
-from cachenet.text import from_cell
+from cachenet.base.text import from_cell
 
 
 def _words(text: str) -> tuple[str, ...]:

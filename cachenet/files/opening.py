@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+from cachenet.base.text import counted
 from cachenet.files.advice import Advice, Refusal, WrongTableError
 from cachenet.files.cells.times import ORDERS
 from cachenet.files.detection.readings import propose_readings
@@ -18,7 +19,6 @@ from cachenet.files.options import ReadOptions, parse_coordinates
 from cachenet.files.reading.records import MOST_LINES, ReadSoFar, TableRead
 from cachenet.files.reading.rows import RowCounts
 from cachenet.files.reading.timeline import Timeline
-from cachenet.text import counted
 
 Found = TypeVar("Found")
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 
+from cachenet.base.text import as_cell
 from cachenet.errors import InputError
-from cachenet.field.dataset import Dataset
-from cachenet.text import as_cell
+from cachenet.world.dataset import Dataset
 
 _STEPS_AT_ONCE = 256
 

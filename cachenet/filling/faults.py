@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.gaps import at_steps, nearest_sensors, readings_around
 
 _NEIGHBOURS, _WITNESSES, _LEAST_READINGS = 8, 2, 40

@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 from scipy.io import netcdf_file
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import RunError
-from cachenet.field.dataset import Dataset, time_index
+from cachenet.files.disk import FORMAT, append_file, write_file, write_json
 from cachenet.files.layout import settings_as_toml
 from cachenet.files.writing import csv_bytes
 from cachenet.filling.job import Finished
 from cachenet.filling.places import Places
 from cachenet.filling.series import Values
-from cachenet.study.disk import FORMAT, append_file, write_file, write_json
 from cachenet.version import __version__
+from cachenet.world.dataset import Dataset, time_index
 
 _CELLS_AT_ONCE = 2**20
 _AXIS_LABELS = {

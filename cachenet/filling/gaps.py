@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.space import nearest
 
 _NEAREST = 64

@@ -9,9 +9,10 @@ from typing import Any, TypedDict, get_args
 
 import numpy as np
 
+from cachenet.base.progress import doing
+from cachenet.base.text import counted
 from cachenet.errors import InputError
-from cachenet.field.dataset import Dataset
-from cachenet.field.quantities import Quantity
+from cachenet.files.disk import FORMAT
 from cachenet.files.formats.sources import paths_in
 from cachenet.files.loading import load
 from cachenet.files.names import some
@@ -26,12 +27,11 @@ from cachenet.filling.series import (
     Values,
     fill_series,
 )
-from cachenet.progress import doing
 from cachenet.recovery.settings import plain_bounds
-from cachenet.scenario import Scenario, read_scenario
-from cachenet.study.disk import FORMAT
-from cachenet.text import counted
+from cachenet.sim.scenario import Scenario, read_scenario
 from cachenet.version import __version__
+from cachenet.world.dataset import Dataset
+from cachenet.world.quantities import Quantity
 
 SETTINGS = ("readings", "positions", "bounds", "seed", *ReadOptions.model_fields)
 """Those of a scenario's settings that a fill uses."""

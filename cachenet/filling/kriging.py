@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.filling.space import Kernels, cut_into_tiles, nearest
 
 _ROUNDS, _ROUNDS_FOR_MEANS = 30, 10

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.filling.gaps import straight_lines
 from cachenet.filling.neighbours import Neighbours
 from cachenet.filling.space import cut_into_tiles

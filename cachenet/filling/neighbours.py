@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.ndimage import distance_transform_cdt, uniform_filter1d
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.spectrum import Completed, Singles
 
 FIRST_WEIGHTS = np.array([0.12, 0.1, 0.05, 0.25, 0.13, 0.01, 0.01, 0.13, 0.15, 0.05])

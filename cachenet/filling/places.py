@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
+from cachenet.base.text import counted
 from cachenet.errors import InputError
-from cachenet.field.dataset import Dataset
 from cachenet.files.limits import MAX_READINGS
 from cachenet.files.loading import Projection, load_sites
 from cachenet.files.options import ReadOptions
 from cachenet.filling.space import nearest
-from cachenet.network.geometry import Grid, diameter
-from cachenet.text import counted
+from cachenet.world.dataset import Dataset
+from cachenet.world.geometry import Grid, diameter
 
 MAX_GRID = 1000
 MAX_ESTIMATES = MAX_READINGS

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.filling.gaps import at_steps, readings_around
 
 Layers = Sequence[Floats]

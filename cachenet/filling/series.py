@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachenet.arrays import Floats, Mask
+from cachenet.base.arrays import Floats, Mask
 from cachenet.errors import InputError
 from cachenet.filling import trial
 from cachenet.filling.faults import find_faults, find_glitches

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from cachenet.arrays import Floats, Indices
-from cachenet.network.geometry import distances, tiles
+from cachenet.base.arrays import Floats, Indices
+from cachenet.world.geometry import distances, tiles
 
 ONE_TILE = 160
 """Up to this many sensors are modelled together."""

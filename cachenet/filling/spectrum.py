@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.gaps import blackouts, find_gaps, straight_lines
 from cachenet.filling.space import Kernels
 

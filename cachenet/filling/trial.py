@@ -9,7 +9,7 @@ from typing import NamedTuple, TypedDict
 
 import numpy as np
 
-from cachenet.arrays import Floats, Mask
+from cachenet.base.arrays import Floats, Mask
 from cachenet.filling.gaps import find_gaps
 
 Z_95 = 1.96

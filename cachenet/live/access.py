@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from cachenet.base.text import read_text
 from cachenet.errors import InputError
-from cachenet.runtime.addresses import EVERYWHERE, LOOPBACK, is_loopback
-from cachenet.text import read_text
+from cachenet.sim.runtime.addresses import EVERYWHERE, LOOPBACK, is_loopback
 
 READ_VARIABLE, WRITE_VARIABLE = "CACHENET_READ_TOKEN", "CACHENET_WRITE_TOKEN"
 RATE = 1000

@@ -15,9 +15,9 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 from cachenet.files.limits import MAX_SENSORS
 from cachenet.files.writing import csv_bytes
 from cachenet.live.config import Config
+from cachenet.live.core.party import MEASURED, SUSPECT, StoredField
 from cachenet.live.store import Store
 from cachenet.live.times import SECOND
-from cachenet.node.live.party import MEASURED, SUSPECT, StoredField
 
 _FIELD_COLUMNS = ("time", "sensor", "value", "std", "measured", "suspect", "stale", "partial")
 FIELD_HEADER = csv_bytes([_FIELD_COLUMNS], "\r\n")

@@ -8,9 +8,9 @@ from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
+from cachenet.base.text import from_cell
 from cachenet.errors import InputError
 from cachenet.live.intake import Offer
-from cachenet.text import from_cell
 
 MOST_BYTES = 4 * 2**20
 MOST_READINGS = 50_000

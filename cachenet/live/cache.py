@@ -5,12 +5,18 @@ import logging
 import re
 import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
 from cachenet.live import times
 from cachenet.live.access import Access
 from cachenet.live.config import Config
+from cachenet.live.core.design import Design
+from cachenet.live.core.following import LiveCache
+from cachenet.live.core.node import LiveNode
+from cachenet.live.core.party import contact_of
+from cachenet.live.core.past import CacheParty
 from cachenet.live.feeds import Feed
 from cachenet.live.mqtt import Subscription
 from cachenet.live.plan import read_setup
@@ -19,13 +25,8 @@ from cachenet.live.server import Server
 from cachenet.live.service import CacheService
 from cachenet.live.store import Store
 from cachenet.live.upgrade import inherit, upgrade_facts
-from cachenet.node.live.design import Design
-from cachenet.node.live.following import LiveCache
-from cachenet.node.live.party import contact_of
-from cachenet.node.live.past import CacheParty
-from cachenet.node.node import Phase
-from cachenet.runtime.addresses import Address
-from cachenet.runtime.joining import CacheOptions, caching
+from cachenet.sim.runtime.addresses import Address
+from cachenet.sim.runtime.joining import CacheOptions, caching
 
 log = logging.getLogger(__name__)
 _SECONDS_TO_SUBSCRIBE = 2.0
@@ -68,7 +69,9 @@ class _Process:
         self._cache = LiveCache(self._party, self._open)
         last = contact_of(self._party.facts, number).address
         self._shell, self._node = undo.enter_context(
-            caching(options, self._cache, Address.parse(last) if last else None)
+            caching(
+                options, partial(LiveNode, cache=self._cache), Address.parse(last) if last else None
+            )
         )
 
     def run(self) -> NoReturn:
@@ -120,11 +123,11 @@ class _Process:
     def _watch(self) -> None:
         if service := self._service:
             service.note_progress()
-            troubles, wish = tuple(service.own_troubles()), self._party.wish
+            troubles, request = tuple(service.own_troubles()), self._party.request
             # Their words may count the seconds, and a quiet network is not to hear each count.
-            if _gist(troubles) != _gist(wish.troubles):
-                self._party.wish = wish._replace(troubles=troubles)
-        if self._node.phase is not Phase.RESTING:
+            if _gist(troubles) != _gist(request.troubles):
+                self._party.request = request._replace(troubles=troubles)
+        if not self._node.resting:
             self._store.check()
 
 

@@ -11,10 +11,10 @@ from fastapi.concurrency import run_in_threadpool
 
 from cachenet.errors import InputError, MethodError, StoreError
 from cachenet.live.config import Config
+from cachenet.live.core.design import CLEAR, PLACE, RETIRE
 from cachenet.live.service import Service
 from cachenet.live.web import FAR, json_body, reply
-from cachenet.node.hooks import has_hook
-from cachenet.node.live.design import CLEAR, PLACE, RETIRE
+from cachenet.sim.node.hooks import has_hook
 
 LONGEST_ID = 200
 SECONDS_TO_SPREAD = 10.0

@@ -13,12 +13,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import BaseModel
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.files.cells.degrees import Projection
+from cachenet.live.core.design import Sensors
+from cachenet.live.core.messages import NEVER
 from cachenet.live.times import SECOND, label
-from cachenet.node.live.design import Sensors
-from cachenet.protocol.messages import NEVER
 from cachenet.recovery.prior import Kernel
 
 Clock = Literal["wall", "manual"]

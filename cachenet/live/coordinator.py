@@ -14,20 +14,20 @@ from cachenet.errors import InputError
 from cachenet.live import times
 from cachenet.live.access import Access
 from cachenet.live.config import Config
+from cachenet.live.core.design import PLACE, RETIRE
+from cachenet.live.core.leading import LiveLeader
+from cachenet.live.core.messages import Change
+from cachenet.live.core.party import Party
 from cachenet.live.database import peek
 from cachenet.live.plan import Places, Plan, read_setup
 from cachenet.live.server import Server
 from cachenet.live.service import CoordinatorService
 from cachenet.live.store import MirroredStore
 from cachenet.live.upgrade import record_of, upgrade_facts
-from cachenet.node.host import Host
-from cachenet.node.live.design import PLACE, RETIRE
-from cachenet.node.live.leading import LiveLeader
-from cachenet.node.live.party import Party
-from cachenet.protocol import COORDINATOR
-from cachenet.protocol.messages import Change
-from cachenet.runtime.coordinator import coordinating
-from cachenet.runtime.launch import Launcher
+from cachenet.sim.node.host import Host
+from cachenet.sim.protocol import COORDINATOR
+from cachenet.sim.runtime.coordinator import coordinating
+from cachenet.sim.runtime.launch import Launcher
 
 log = logging.getLogger(__name__)
 FILE = "coordinator.sqlite"

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, Protocol
 from cachenet.errors import StoreError
 from cachenet.live import times
 from cachenet.live.config import Config
+from cachenet.live.core.messages import NEVER
+from cachenet.live.core.party import Reading
 from cachenet.live.store import Store
 from cachenet.live.times import DAY, SECOND
-from cachenet.node.live.party import Reading
-from cachenet.protocol.messages import NEVER
 
 RULES = ("malformed", "unknown_sensor", "wrong_cache", "not_finite", "bad_clock", "late")
 """No reading breaks `wrong_cache`. It keeps its metric, which a dashboard may ask for."""

@@ -1,4 +1,4 @@
-"""The launcher of a live network on one machine, which keeps every cache running."""
+"""The launchers of a live network: on one machine, and with caches that are started by hand."""
 
 import logging
 import math
@@ -7,9 +7,9 @@ import time
 from collections.abc import Collection, Sequence
 
 from cachenet.errors import InputError
-from cachenet.node.job import Job
-from cachenet.runtime.addresses import Address
-from cachenet.runtime.launch import ProcessLauncher, private_key
+from cachenet.sim.node.job import Job
+from cachenet.sim.runtime.addresses import Address
+from cachenet.sim.runtime.launch import Launcher, ProcessLauncher, private_key
 
 log = logging.getLogger(__name__)
 _BAD_INPUT, _INTERRUPTED = 2, 130
@@ -19,6 +19,13 @@ _SECONDS_TO_CLOSE = 5.0
 _SECONDS_TO_RESTART = 15.0
 _SECONDS_AFTER_ERROR = 5.0
 _SECONDS_TO_FORGIVE = 60.0
+
+
+class WaitingLauncher(Launcher):
+    """Tells the user how to start the caches, and begins without those that do not appear."""
+
+    awaits_all = False
+    command = "serve --coordinator {} --cache N"
 
 
 class RestartingLauncher(ProcessLauncher):

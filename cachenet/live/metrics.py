@@ -5,8 +5,8 @@ from typing import Any
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from cachenet.protocol import COORDINATOR
-from cachenet.protocol.ledger import by_class
+from cachenet.sim.protocol import COORDINATOR
+from cachenet.sim.protocol.ledger import by_class
 
 
 def gauge(name: str, text: str, value: float) -> Metric:

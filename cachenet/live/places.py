@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.recovery.prior import Kernel
 
 NEAREST = 32

@@ -15,29 +15,29 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
+from cachenet.base.progress import doing
 from cachenet.errors import InputError, MalformedError
-from cachenet.field.settings import FieldSettings
-from cachenet.field.synthetic import synthetic_field
 from cachenet.files.limits import MAX_SENSORS, check_count
 from cachenet.files.options import ReadOptions, parse_step
 from cachenet.live.config import Clock, Config
+from cachenet.live.core.design import Design, Sensors
 from cachenet.live.times import DAY, SECOND
 from cachenet.methods import find
-from cachenet.network.graph import Graph
-from cachenet.network.layout import Network, lay_out
-from cachenet.network.plans import AnchorPlan, SamplePlan
-from cachenet.node.job import Job
-from cachenet.node.live.design import Design, Sensors
-from cachenet.progress import doing
-from cachenet.protocol.packing import pack, unpack
-from cachenet.protocol.settings import ChannelSettings
-from cachenet.radio.settings import RadioSettings
-from cachenet.runtime.settings import RuntimeSettings
-from cachenet.runtime.setup import pack_job, unpack_job
-from cachenet.scenario import Scenario, build_scenario
-from cachenet.scenario.job import build_job, with_defaults
-from cachenet.scenario.settings import method_settings
+from cachenet.sim.node.job import Job
+from cachenet.sim.protocol.packing import pack, unpack
+from cachenet.sim.protocol.settings import ChannelSettings
+from cachenet.sim.radio.settings import RadioSettings
+from cachenet.sim.runtime.settings import RuntimeSettings
+from cachenet.sim.runtime.setup import pack_job, unpack_job
+from cachenet.sim.scenario import Scenario, build_scenario
+from cachenet.sim.scenario.job import build_job, with_defaults
+from cachenet.sim.scenario.settings import method_settings
+from cachenet.world.field_settings import FieldSettings
+from cachenet.world.graph import Graph
+from cachenet.world.layout import Network, lay_out
+from cachenet.world.plans import AnchorPlan, SamplePlan
+from cachenet.world.synthetic import synthetic_field
 
 log = logging.getLogger(__name__)
 RETENTION, LATE_STEPS = 10_000, 24

@@ -9,12 +9,12 @@ from datetime import tzinfo
 
 from paho.mqtt.client import MQTTMessage
 
+from cachenet.base.text import counted
 from cachenet.errors import RunError
 from cachenet.live import times
 from cachenet.live.broker import Subscriber
 from cachenet.live.feeds import Feed, FeedReading, Sources
 from cachenet.live.mqtt import is_stale, spare_words, topic_of
-from cachenet.text import counted
 
 _SHOWN_PAYLOAD, _MOST_NAMED = 300, 10
 

@@ -15,14 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import InputError, RunError
 from cachenet.files.loading import load_history
 from cachenet.files.options import ReadOptions
 from cachenet.live import times
 from cachenet.live.broker import Broker
 from cachenet.live.times import DAY, NUMBER, SECOND
-from cachenet.network.plans import SamplePlan
+from cachenet.world.plans import SamplePlan
 
 log = logging.getLogger(__name__)
 _SECONDS_TO_RETRY = 20.0

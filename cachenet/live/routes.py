@@ -14,17 +14,17 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from starlette.types import Send
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import InputError, StoreError
 from cachenet.live import answers
 from cachenet.live.batches import TooManyError, read_batch
 from cachenet.live.config import Config
+from cachenet.live.core.party import SUSPECT, StoredField
 from cachenet.live.places import MOST_CELLS, krige
 from cachenet.live.service import CacheService
 from cachenet.live.web import FAR, as_json, metrics_reply, reply, step_of
-from cachenet.network.geometry import Grid
-from cachenet.node import hooks
-from cachenet.node.live.party import SUSPECT, StoredField
+from cachenet.sim.node import hooks
+from cachenet.world.geometry import Grid
 
 log = logging.getLogger(__name__)
 MOST_ROWS = 20_000_000
@@ -60,7 +60,7 @@ def add_routes(app: FastAPI, service: CacheService) -> None:
     _add_readings(app, service)
     _add_sensors(app, service)
     _add_places(app, service)
-    drawing = [resources.files("cachenet") / "report" / f"drawing.{x}" for x in ("js", "css")]
+    drawing = [resources.files("cachenet.study") / "report" / f"drawing.{x}" for x in ("js", "css")]
     for file in (*(resources.files("cachenet.live") / "page").iterdir(), *drawing):
         _add_file(app, file.name, file.read_bytes())
 

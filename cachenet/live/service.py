@@ -15,19 +15,19 @@ from prometheus_client.core import Metric
 from cachenet.errors import InputError, StoreError
 from cachenet.live import times
 from cachenet.live.config import Config
+from cachenet.live.core.design import CLEAR
+from cachenet.live.core.following import LiveCache
+from cachenet.live.core.leading import LiveLeader, request_of
+from cachenet.live.core.messages import NEVER, Change
+from cachenet.live.core.party import PRESENT, REPAIRED, SUSPECT, Party, StoredField
 from cachenet.live.intake import RULES, Intake
 from cachenet.live.metrics import counter, gauge, ledger_counter
 from cachenet.live.mqtt import Subscription
 from cachenet.live.store import MirroredStore, Store
-from cachenet.node.job import Job
-from cachenet.node.leader import Follower
-from cachenet.node.live.design import CLEAR
-from cachenet.node.live.following import LiveCache
-from cachenet.node.live.leading import LiveLeader
-from cachenet.node.live.party import PRESENT, REPAIRED, SUSPECT, Party, StoredField
-from cachenet.node.node import CacheNode
-from cachenet.protocol import COORDINATOR
-from cachenet.protocol.messages import NEVER, Change
+from cachenet.sim.node.job import Job
+from cachenet.sim.node.leader import Follower
+from cachenet.sim.node.node import CacheNode
+from cachenet.sim.protocol import COORDINATOR
 
 log = logging.getLogger(__name__)
 Submit = Callable[[Callable[[], int]], "Future[int]"]
@@ -108,8 +108,8 @@ class Service:
         if kind != CLEAR:
             change = Change(2**62, 0, sensor, kind, place)
             design.build(design.sensors([*party.facts.changes, change]), party.view.head.dense)
-        ticket = self._submit(lambda: self._store_change((sensor, kind, place))).result()
-        return lambda: party.granted >= ticket
+        serial = self._submit(lambda: self._store_change((sensor, kind, place))).result()
+        return lambda: party.granted >= serial
 
     def health(self) -> dict[str, Any]:
         """Give the answer to GET /health."""
@@ -172,8 +172,8 @@ class Service:
             self._damaged_at += [closed] * (len(self.store.damage) - len(self._damaged_at))
 
     def _granted(self, ask: Callable[[], int]) -> Callable[[], bool]:
-        ticket = self._submit(ask)
-        return lambda: ticket.done() and self.party.granted >= ticket.result()
+        serial = self._submit(ask)
+        return lambda: serial.done() and self.party.granted >= serial.result()
 
     def _store_change(self, change: tuple[str, str, tuple[float, ...]]) -> int:
         return self.party.change([change])
@@ -260,9 +260,9 @@ class CoordinatorService(Service):
     def _store_change(self, change: tuple[str, str, tuple[float, ...]]) -> int:
         if self.store.failure:
             raise StoreError(self.store.failure)
-        ticket = super()._store_change(change)
+        serial = super()._store_change(change)
         self.store.save()
-        return ticket
+        return serial
 
     def _is_starting(self) -> bool:
         return not (self.leader and self.leader.has_reported)
@@ -277,7 +277,7 @@ class CoordinatorService(Service):
         yield from filter(None, [self.store.failure])
         for cache, follower in sorted(self._followers.items()):
             name = f"cache {cache}" + ", when last heard" * (cache not in present)
-            yield from (f"{name}: {trouble}" for trouble in follower.wish.troubles)
+            yield from (f"{name}: {trouble}" for trouble in request_of(follower).troubles)
 
 
 class CacheService(Service):
@@ -290,7 +290,7 @@ class CacheService(Service):
 
     def __init__(self, cache: LiveCache, store: Store, first: Config, submit: Submit) -> None:
         super().__init__(cache.party, store, first, submit)
-        self.cache, self._role, self._party = cache.number, cache, cache.party
+        self.cache, self._role, self._party = cache.party.number, cache, cache.party
         self.intake = Intake(self, store)
         self.subscription: Subscription | None = None
         self.node: CacheNode | None = None

@@ -1,6 +1,6 @@
 """What a party keeps on its disk: a cache's readings, fields and states, and a few facts.
 
-`node.live.party.Records` says what the methods without a docstring do.
+`core.party.Records` says what the methods without a docstring do.
 """
 
 import contextlib
@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import StoreError
+from cachenet.live.core.messages import NEVER
+from cachenet.live.core.party import Reading, StoredField
 from cachenet.live.database import Database
-from cachenet.node.live.party import Reading, StoredField
-from cachenet.protocol.messages import NEVER
 
 _UPSERT = (
     "INSERT INTO readings VALUES (?, ?, ?, ?, ?) ON CONFLICT (step, sensor, time) DO UPDATE SET"

@@ -7,14 +7,14 @@ coordinator hands that record on with the set-up, and each cache makes its first
 from typing import Any
 
 from cachenet.errors import InputError
+from cachenet.live.core.design import Design
+from cachenet.live.core.messages import NEVER, Facts, Position, Span
+from cachenet.live.core.past import Checkpoint, Past, SavedState
 from cachenet.live.plan import Plan
 from cachenet.live.store import Store
-from cachenet.node.live.design import Design
-from cachenet.node.live.past import Checkpoint, Past, SavedState
-from cachenet.node.states import Envelope
-from cachenet.protocol import COORDINATOR
-from cachenet.protocol.ledger import Ledger, by_class
-from cachenet.protocol.messages import NEVER, Facts, Position, Span
+from cachenet.sim.node.states import Envelope
+from cachenet.sim.protocol import COORDINATOR
+from cachenet.sim.protocol.ledger import Ledger, by_class
 
 
 def upgrade_facts(store: Store) -> None:

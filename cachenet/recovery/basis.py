@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 
 # Up to this size, one product with time ⊗ space[0] is quicker than two small ones.
 _MERGED_ROWS = 64

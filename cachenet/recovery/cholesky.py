@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.recovery.interface import Busy
 
 Inverse = Callable[[Floats], Floats]

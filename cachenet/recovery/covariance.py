@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
 from cachenet.recovery.cholesky import Inverting, factored
 from cachenet.recovery.interface import Busy
 from cachenet.recovery.large import LargeCovariance

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 
 # The kernel and a flat mean count for this many steps of history: about one independent step, if
 # consecutive steps correlate by 0.9.

@@ -15,12 +15,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
-from cachenet.field.dataset import Dataset
-from cachenet.network.graph import Graph
-from cachenet.network.plans import AnchorPlan, SamplePlan, Samples
+from cachenet.base.arrays import Floats, Indices
 from cachenet.recovery.options import Settings, settings_of
 from cachenet.recovery.prior import Kernel, Prior
+from cachenet.world.dataset import Dataset
+from cachenet.world.graph import Graph
+from cachenet.world.plans import AnchorPlan, SamplePlan, Samples
 
 Decoder = Callable[[bytes], Any]
 """Checks a payload and turns it into values, with no side effect. Raises `MalformedError`."""

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import InputError
-from cachenet.network.geometry import cluster_widths, diameter
 from cachenet.recovery.basis import Basis, dct_basis
 from cachenet.recovery.history import Spectrum, learn
 from cachenet.recovery.large import choose_knots
 from cachenet.recovery.prior import Kernel, Prior
 from cachenet.recovery.settings import PriorName, PriorSettings
+from cachenet.world.geometry import cluster_widths, diameter
 
 # Every cache holds the N × N eigenvectors: 200 MB at this size.
 MAX_KERNEL_SENSORS = 5000

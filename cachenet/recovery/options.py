@@ -1,6 +1,6 @@
 """How a method declares its settings: as dataclass fields, with a description and limits.
 
-Nothing is checked here, because caches import this file. `cachenet.scenario` does the checking.
+Nothing is checked here, because caches import this file. `cachenet.sim.scenario` does the checking.
 """
 
 import dataclasses

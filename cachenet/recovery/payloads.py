@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
 from cachenet.errors import MalformedError
 from cachenet.recovery.interface import Decoder
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices, Mask
-from cachenet.network.geometry import distances
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.recovery.basis import Basis
+from cachenet.world.geometry import distances
 
 
 @dataclass(frozen=True)

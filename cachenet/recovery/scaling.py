@@ -4,7 +4,7 @@ import math
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.recovery.interface import (
     Busy,
     Consult,

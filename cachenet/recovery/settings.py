@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import PlainSerializer, PlainValidator
 
-from cachenet.settings import Group, Number, Positive, setting
+from cachenet.base.settings import Group, Number, Positive, setting
 
 PriorName = Literal["sparse", "weighted", "gaussian"]
 

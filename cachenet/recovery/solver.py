@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats
-from cachenet.network.plans import Samples
+from cachenet.base.arrays import Floats
 from cachenet.recovery.covariance import covariance_of
 from cachenet.recovery.interface import Busy, DivergedError, Estimate, Status
 from cachenet.recovery.prior import Prior
+from cachenet.world.plans import Samples
 
 # An ℓ1 solution is returned once a dual bound proves it to be this close to the optimum.
 GAP = 1e-3

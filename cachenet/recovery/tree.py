@@ -10,8 +10,8 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from cachenet.network.graph import Graph
 from cachenet.recovery.interface import Busy, Decoder, Exchange, Task
+from cachenet.world.graph import Graph
 
 Value = TypeVar("Value")
 

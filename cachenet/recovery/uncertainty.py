@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
-from cachenet.network.geometry import tiles
-from cachenet.network.plans import Samples
+from cachenet.base.arrays import Floats, Indices
 from cachenet.recovery.covariance import covariance_of
 from cachenet.recovery.interface import Busy
 from cachenet.recovery.prior import Prior
+from cachenet.world.geometry import tiles
+from cachenet.world.plans import Samples
 
 # Up to this many samples, all of them are used for every entry.
 ALL_SAMPLES = 160

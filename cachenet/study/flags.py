@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from cachenet.base.text import counted
 from cachenet.study.windows import ScoredWindow
-from cachenet.text import counted
 
 # A sensor is often flagged from this many flags on, if they are this share of its samples.
 _OFTEN, _OFTEN_SHARE = 4, 0.1

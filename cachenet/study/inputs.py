@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cachenet.errors import InputError
-from cachenet.scenario.experiment import Experiment
+from cachenet.sim.scenario.experiment import Experiment
 
 FREE_ON_RESUME = {"backend", "timeout", "startup_timeout", "scheduler_hints", "allow_missing_links"}
 """These say how a run is carried out, and change no estimate and no byte of overhead."""

@@ -15,11 +15,11 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any, cast
 
+from cachenet.files.disk import CHECKPOINT, FolderLock, read_json, write_file
 from cachenet.methods import file_and_class, name_of_file
 from cachenet.recovery.kernels import half_diameter
-from cachenet.scenario.experiment import Experiment, prepare
+from cachenet.sim.scenario.experiment import Experiment, prepare
 from cachenet.study import run_tables
-from cachenet.study.disk import CHECKPOINT, FolderLock, read_json, write_file
 from cachenet.study.inputs import check_unchanged, fingerprints
 from cachenet.study.plan import Study, plain
 from cachenet.study.summary import Summary

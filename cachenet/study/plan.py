@@ -15,13 +15,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from cachenet.errors import InputError, blaming
-from cachenet.field.settings import FieldSettings
 from cachenet.files.options import ReadOptions
 from cachenet.methods import RIVALS, built_in_names, find
-from cachenet.scenario import Scenario, build_scenario
-from cachenet.scenario.files import known_settings, layered, method_of
-from cachenet.scenario.settings import RunSettings, built_in_settings, ignored_settings
-from cachenet.scenario.study_file import Axes, Entry, StudyFile, Values, entry_name, step_at
+from cachenet.sim.scenario import Scenario, build_scenario
+from cachenet.sim.scenario.files import known_settings, layered, method_of
+from cachenet.sim.scenario.settings import RunSettings, built_in_settings, ignored_settings
+from cachenet.sim.scenario.study_file import Axes, Entry, StudyFile, Values, entry_name, step_at
+from cachenet.world.field_settings import FieldSettings
 
 log = logging.getLogger(__name__)
 DEFAULT_SEEDS = 5

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from cachenet.scenario.study_file import Values
+from cachenet.sim.scenario.study_file import Values
 from cachenet.study.plan import Point, Run, Study, assignments
 from cachenet.study.summary import Outcome, Summary, measures_in, measures_of, telling_error
 from cachenet.study.traces import aligned

@@ -5,20 +5,20 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from cachenet.base.progress import doing
 from cachenet.errors import RunError
-from cachenet.node.job import Driver
-from cachenet.progress import doing
 from cachenet.recovery.interface import Status
-from cachenet.runtime.inline import InlineDriver
-from cachenet.runtime.system import refuse_windows
-from cachenet.scenario.experiment import Experiment
+from cachenet.sim.node.job import Driver
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.runtime.system import refuse_windows
+from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.run_folder import RunFolder
 from cachenet.study.summary import Summary
 from cachenet.study.totals import Totals
 from cachenet.study.windows import ScoredWindow, solve_windows
 
 if TYPE_CHECKING:
-    from cachenet.runtime.launch import Launcher
+    from cachenet.sim.runtime.launch import Launcher
 
 
 def execute(
@@ -73,8 +73,8 @@ def _start_driver(
     if scenario.backend == "inline":
         return InlineDriver(experiment.job)
     refuse_windows("the processes backend", "give --backend inline")
-    from cachenet.runtime.coordinator import ProcessDriver
-    from cachenet.runtime.launch import ProcessLauncher
+    from cachenet.sim.runtime.coordinator import ProcessDriver
+    from cachenet.sim.runtime.launch import ProcessLauncher
 
     launcher = launcher or ProcessLauncher.for_job(experiment.job)
     with contextlib.ExitStack() as on_failure:

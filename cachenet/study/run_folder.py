@@ -19,11 +19,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cachenet.errors import InputError, RunError
+from cachenet.files.disk import CHECKPOINT, FORMAT, FolderLock, append_file, read_json, replace_file
 from cachenet.recovery.interface import Status
-from cachenet.scenario import Scenario, to_toml
-from cachenet.scenario.experiment import Experiment
+from cachenet.sim.scenario import Scenario, to_toml
+from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study import run_tables
-from cachenet.study.disk import CHECKPOINT, FORMAT, FolderLock, append_file, read_json, replace_file
 from cachenet.study.inputs import check_unchanged, digest_of, fingerprints
 from cachenet.study.legacy import upgraded_summary
 from cachenet.study.summary import Summary

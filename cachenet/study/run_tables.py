@@ -9,12 +9,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
+from cachenet.files.disk import FORMAT, append_file, put_in_place
 from cachenet.files.writing import csv_bytes
-from cachenet.protocol import COORDINATOR
-from cachenet.protocol.ledger import COLUMNS, by_class
-from cachenet.scenario.experiment import Experiment
-from cachenet.study.disk import FORMAT, append_file, put_in_place
+from cachenet.sim.protocol import COORDINATOR
+from cachenet.sim.protocol.ledger import COLUMNS, by_class
+from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.totals import Totals
 from cachenet.study.windows import SampledWindow, ScoredWindow
 

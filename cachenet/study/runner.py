@@ -8,15 +8,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cachenet.errors import InputError, blaming
-from cachenet.field.dataset import Dataset
 from cachenet.files.options import ReadOptions
-from cachenet.scenario import Scenario
-from cachenet.scenario.experiment import Experiment, load_dataset, prepare
-from cachenet.scenario.study_file import Values
+from cachenet.sim.scenario import Scenario
+from cachenet.sim.scenario.experiment import Experiment, load_dataset, prepare
+from cachenet.sim.scenario.study_file import Values
 from cachenet.study.inputs import contents, fingerprints, side_files
 from cachenet.study.plan import Point, Run, Study
 from cachenet.study.results import Results
 from cachenet.study.stores import Fingerprints, MemoryStore
+from cachenet.world.dataset import Dataset
 
 if TYPE_CHECKING:
     import pandas as pd

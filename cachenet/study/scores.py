@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.arrays import Floats, Mask
+from cachenet.base.arrays import Floats, Mask
 
 # Beyond so many samples in a step, a sensor's estimate uses only the nearest few.
 _ALL_SAMPLES, _NEAREST = 500, 32

@@ -18,11 +18,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cachenet.errors import InputError, RunError
-from cachenet.methods import pickled
-from cachenet.scenario.experiment import Experiment
-from cachenet.scenario.settings import ignored_settings
-from cachenet.study import legacy
-from cachenet.study.disk import (
+from cachenet.files.disk import (
     CHECKPOINT,
     FORMAT,
     FolderLock,
@@ -32,6 +28,10 @@ from cachenet.study.disk import (
     write_csv,
     write_json,
 )
+from cachenet.methods import pickled
+from cachenet.sim.scenario.experiment import Experiment
+from cachenet.sim.scenario.settings import ignored_settings
+from cachenet.study import legacy
 from cachenet.study.inputs import check_unchanged
 from cachenet.study.parallel import run_all
 from cachenet.study.plan import Point, Run, Study

@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from cachenet.base.text import counted
 from cachenet.study.plan import assignments
 from cachenet.study.results import Mean, PointResult, Results
 from cachenet.study.summary import Outcome, Summary, error_of
-from cachenet.text import counted
 
 _NO_EFFECT = "–"
 _ARRIVED = "Arrived: the share of the messages between caches that got there, resent or not."

@@ -6,12 +6,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from cachenet.protocol import transcript
-from cachenet.protocol.ledger import Ledger
-from cachenet.radio.meter import Meter
+from cachenet.files.disk import FORMAT
 from cachenet.recovery.interface import Status, worst
-from cachenet.scenario.experiment import Experiment
-from cachenet.study.disk import FORMAT
+from cachenet.sim.protocol import transcript
+from cachenet.sim.protocol.ledger import Ledger
+from cachenet.sim.radio.meter import Meter
+from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.flags import Extremes, Flags
 from cachenet.study.scores import Errors, FieldErrors, doubts
 from cachenet.study.summary import DataFacts, FaultSpan, LinkTotals, Summary

@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from cachenet.arrays import Floats
-from cachenet.protocol.ledger import by_class
+from cachenet.base.arrays import Floats
+from cachenet.sim.protocol.ledger import by_class
 from cachenet.study.scores import Errors, score
 from cachenet.study.summary import TraceRow
 from cachenet.study.windows import ScoredWindow

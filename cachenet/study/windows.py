@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices, Mask
-from cachenet.network.plans import Samples
-from cachenet.node.job import Driver, Solution
-from cachenet.progress import doing
+from cachenet.base.arrays import Floats, Indices, Mask
+from cachenet.base.progress import doing
 from cachenet.recovery.interface import Status, worst
-from cachenet.scenario.experiment import Experiment
+from cachenet.sim.node.job import Driver, Solution
+from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.scores import Errors, FieldErrors, covered, score, score_yardsticks
+from cachenet.world.plans import Samples
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from cachenet.runtime.system import ONE_THREAD
+from cachenet.sim.runtime.system import ONE_THREAD
 
 _PRELOADED = (
     *("cachenet.cli.run", "cachenet.cli.coordinator", "cachenet.cli.cache"),
-    *("cachenet.runtime.coordinator", "cachenet.runtime.joining", "zmq.auth.thread"),
+    *("cachenet.sim.runtime.coordinator", "cachenet.sim.runtime.joining", "zmq.auth.thread"),
 )
 
 

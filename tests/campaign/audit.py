@@ -5,8 +5,8 @@ import itertools
 
 import numpy as np
 
-from cachenet.network.graph import Graph
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.world.graph import Graph
 from tests.helpers import estimates_of, rows_of, summary_of
 
 _SAME_WHEN_NOTHING_IS_LOST = ("field.csv", "std.csv", "sampled.csv", "flags.csv")

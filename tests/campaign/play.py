@@ -12,8 +12,8 @@ from collections import Counter
 import psutil
 
 from cachenet.methods import file_and_class
-from cachenet.protocol import COORDINATOR, party_name
-from cachenet.runtime.keys import ensure_key
+from cachenet.sim.protocol import COORDINATOR, party_name
+from cachenet.sim.runtime.keys import ensure_key
 from tests.campaign.stage import FAR, NEAR, Loop, Party, Relay
 
 PATIENCE = 60

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from cachenet.errors import InputError
 from cachenet.methods import built_in_names
-from cachenet.protocol import COORDINATOR, party_name
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
-from tests.runtime import methods
+from cachenet.sim.protocol import COORDINATOR, party_name
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from tests.sim.runtime import methods
 
 TIMEOUT = 1.0
 WINDOWS = 20

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
 from cachenet.study.run import execute
 from cachenet.study.run_folder import RunFolder
 from tests.campaign.audit import audit

@@ -7,12 +7,12 @@ import sys
 import numpy as np
 import pytest
 
-from cachenet.field.dataset import Dataset
-from cachenet.field.synthetic import synthetic_field
 from cachenet.files.loading import load
 from cachenet.files.options import ReadOptions
 from cachenet.files.writing import csv_bytes, write_pair
-from cachenet.scenario import Scenario
+from cachenet.sim.scenario import Scenario
+from cachenet.world.dataset import Dataset
+from cachenet.world.synthetic import synthetic_field
 from tests.files.samples import POINTS, READINGS, TIMES, places, wide
 from tests.helpers import cachenet, in_process, summary_of, weather
 
@@ -63,7 +63,7 @@ def test_text_files_load_without_the_slow_imports(files):
     pair = [str(files.write("r.csv", wide())), str(files.write("p.csv", places()))]
     program = (
         "import sys; from cachenet.files.loading import load;"
-        "from cachenet.scenario import Scenario;"
+        "from cachenet.sim.scenario import Scenario;"
         f"load(*{pair}, Scenario()); print({{'pandas', 'openpyxl', 'scipy'}} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

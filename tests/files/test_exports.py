@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cachenet.text import read_text
+from cachenet.base.text import read_text
 from tests.files.samples import (
     IDS,
     MOMENTS,

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cachenet.base.text import as_cell, from_cell, read_text
 from cachenet.errors import InputError
 from cachenet.files.formats import delimited
-from cachenet.scenario import read_scenario
-from cachenet.text import as_cell, from_cell, read_text
+from cachenet.sim.scenario import read_scenario
 from tests.files.samples import READINGS, TIMES, assert_clean, long, places, text, wide
 
 

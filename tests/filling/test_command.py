@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import cachenet as package
+from cachenet.api.reports import write_report
 from cachenet.cli import inspect
-from cachenet.report import write_report
 from tests.filling.support import holes, tables, weather
 from tests.helpers import cachenet, summary_of
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import cachenet
-from cachenet.field.quantities import suspected_quantity
 from cachenet.files.loading import load_history
 from cachenet.files.options import ReadOptions
+from cachenet.world.quantities import suspected_quantity
 from tests.filling.support import cover, fill, holes, rmse, tables, weather
 
 

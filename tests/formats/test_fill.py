@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cachenet
-from cachenet.report import write_report
+from cachenet.api.reports import write_report
 from tests.helpers import summary_of
 
 VERSIONS = sorted(Path(__file__).parent.glob("fill-*"))

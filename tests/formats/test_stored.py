@@ -11,8 +11,8 @@ import pytest
 from cachenet import run
 from cachenet.methods.kalman.space import Space, survey
 from cachenet.methods.kalman.stored import migrate, unpacked
-from cachenet.node.states import Envelope
-from cachenet.protocol.packing import unpack
+from cachenet.sim.node.states import Envelope
+from cachenet.sim.protocol.packing import unpack
 from tests.helpers import cachenet, in_process, rows_of, summary_of
 
 VERSIONS = sorted(Path(__file__).parent.glob("version-*"))
@@ -24,7 +24,7 @@ def field_of(folder):
 
 
 def values_of(path):
-    return pd.read_csv(path, index_col=0, float_precision="round_trip").to_numpy()
+    return pd.read_csv(path, index_col=0).to_numpy()
 
 
 @pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)

@@ -18,7 +18,7 @@ GRID = (
 @pytest.fixture(autouse=True)
 def _no_rendering(monkeypatch):
     for module in ("page", "paper"):
-        monkeypatch.setattr(f"cachenet.report.{module}.render", lambda figure, kind: b"")
+        monkeypatch.setattr(f"cachenet.study.report.{module}.render", lambda figure, kind: b"")
 
 
 def invoke(*arguments):

@@ -7,15 +7,15 @@ import numpy as np
 
 from cachenet.live.access import Access
 from cachenet.live.broker import Broker
+from cachenet.live.core.following import LiveCache
+from cachenet.live.core.party import StoredField
+from cachenet.live.core.past import CacheParty
 from cachenet.live.feeds import Feed, Mapping
 from cachenet.live.mqtt import Subscription
 from cachenet.live.routes import add_routes
 from cachenet.live.server import Server
 from cachenet.live.service import CacheService
 from cachenet.live.store import Store
-from cachenet.node.live.following import LiveCache
-from cachenet.node.live.party import StoredField
-from cachenet.node.live.past import CacheParty
 from tests.live.support import FIRST, a_config, until
 
 STEP = int(FIRST.timestamp()) // 600

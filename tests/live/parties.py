@@ -17,7 +17,7 @@ import httpx
 import numpy as np
 
 from cachenet.cli import main
-from cachenet.runtime.keys import new_key
+from cachenet.sim.runtime.keys import new_key
 from tests.live.support import stamp, until
 
 COORDINATOR = "coordinator"

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from cachenet.errors import StoreError
+from cachenet.live.core.party import Reading
 from cachenet.live.store import Store
-from cachenet.node.live.party import Reading
-from tests.deploy.support import shell
 from tests.live.parties import COORDINATOR, Parties
 from tests.live.support import LEARNER, Files, stamp, until
+from tests.sim.deploy.support import shell
 
 system = pytest.mark.system
 

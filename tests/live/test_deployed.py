@@ -11,9 +11,9 @@ import httpx
 import numpy as np
 import pytest
 
-from tests.deploy.support import ROOT, compose_command, require, shell
 from tests.live.parties import COORDINATOR, Parties
 from tests.live.support import Files, Network, stamp, until
+from tests.sim.deploy.support import ROOT, compose_command, require, shell
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(1200)]
 

@@ -13,10 +13,10 @@ import httpx
 import numpy as np
 import pytest
 
-from tests.deploy.support import is_alive
 from tests.helpers import in_process
 from tests.live.parties import COORDINATOR, Parties
 from tests.live.support import LEARNER, Files, Network, stamp, until
+from tests.sim.deploy.support import is_alive
 
 pytestmark = pytest.mark.system
 

@@ -7,12 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cachenet.base.text import as_cell
 from cachenet.errors import InputError
 from cachenet.live.batches import read_batch
 from cachenet.live.broker import Broker
 from cachenet.live.feeds import Mapping
 from cachenet.live.times import as_number, parse_instant
-from cachenet.text import as_cell
 from tests.live.outside import LoneCache
 
 MANY = 10**6

@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from cachenet.errors import StoreError
 from cachenet.files.cells.degrees import Projection
 from cachenet.live import routes, server, web
-from cachenet.node.live.party import MEASURED, SUSPECT
+from cachenet.live.core.party import MEASURED, SUSPECT
 from tests.live.outside import STEP, LoneCache
 from tests.live.support import stamp, until
 

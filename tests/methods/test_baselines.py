@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cachenet
-from cachenet.network.graph import Graph
-from cachenet.network.plans import Samples
 from cachenet.recovery.interface import Status
 from cachenet.recovery.tree import spanning_tree
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.world.graph import Graph
+from cachenet.world.plans import Samples
 from tests.helpers import weather
 from tests.oracles import BASELINES, experiment, first_samples, kriged, pooled
 

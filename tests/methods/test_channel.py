@@ -7,7 +7,7 @@ import pytest
 from pytest import approx
 
 from cachenet import InputError, RunError, run
-from cachenet.protocol.channel import Channel
+from cachenet.sim.protocol.channel import Channel
 from tests.helpers import weather
 from tests.methods.talkers import Beacon, Echo, Script
 

@@ -7,7 +7,7 @@ import pytest
 
 from cachenet import RunError, run
 from cachenet.methods import named
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
 from tests.methods.talkers import Beacon, Script
 from tests.virtual.runs import VirtualRun
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from cachenet.recovery.interface import Status
-from cachenet.runtime.coordinator import ProcessDriver
-from cachenet.runtime.inline import InlineDriver
-from cachenet.runtime.launch import ProcessLauncher
+from cachenet.sim.runtime.coordinator import ProcessDriver
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.runtime.launch import ProcessLauncher
 from tests.reference import NAMES, load_case
 
 

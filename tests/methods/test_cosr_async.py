@@ -12,7 +12,7 @@ from pytest import approx
 from cachenet import run
 from cachenet.methods.cosr_async import _Edge, _packed, _Patience
 from cachenet.plugin import MalformedError, Status
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
 from tests.helpers import weather
 from tests.oracles import dense_covariance, experiment, first_samples
 from tests.reference import load_case

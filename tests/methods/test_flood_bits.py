@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import cachenet
 from cachenet.errors import MalformedError
 from cachenet.methods.flood import LevelPools
-from cachenet.network.graph import Graph
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.world.graph import Graph
 from tests.helpers import weather
 from tests.oracles import experiment
 

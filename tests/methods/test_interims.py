@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
 from tests.oracles import experiment, first_samples
 
 

@@ -9,9 +9,9 @@ import pytest
 from cachenet import InputError, run
 from cachenet.methods import named
 from cachenet.plugin import Estimate, Method, Status
-from cachenet.scenario import Scenario, build_scenario, to_toml
-from cachenet.scenario.experiment import prepare
-from cachenet.scenario.settings import FIRST_SETTINGS
+from cachenet.sim.scenario import Scenario, build_scenario, to_toml
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.sim.scenario.settings import FIRST_SETTINGS
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 LATER = sorted(Scenario.model_fields.keys() - FIRST_SETTINGS)

@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso
 from cachenet import run
 from cachenet.methods import RIVALS, find, nids
 from cachenet.plugin import Graph, MalformedError, Status, sparse_of
-from cachenet.runtime.inline import InlineDriver
+from cachenet.sim.runtime.inline import InlineDriver
 from tests.helpers import in_process, rows_of, weather
 from tests.oracles import dense_basis, experiment, first_samples
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import cachenet
-from cachenet.network.geometry import diameter, tiles
 from cachenet.recovery.kernels import kernel_of
 from cachenet.recovery.prior import Kernel
 from cachenet.recovery.settings import PriorSettings
+from cachenet.world.geometry import diameter, tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(better than|far from all others)")
 # Squares of sensors: how many, how wide, and where.

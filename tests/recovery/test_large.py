@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import cachenet
-from cachenet.network.plans import Samples
 from cachenet.plugin import Method, recover
 from cachenet.recovery import large
 from cachenet.recovery.covariance import covariance_of
 from cachenet.recovery.kernels import build_prior, kernel_of
 from cachenet.recovery.settings import PriorSettings
+from cachenet.world.plans import Samples
 from tests.helpers import weather
 from tests.oracles import dense_covariance, finished
 

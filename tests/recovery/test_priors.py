@@ -6,12 +6,12 @@ from scipy.fft import dctn
 from scipy.spatial.distance import cdist
 
 import cachenet
-from cachenet.field.dataset import Dataset
 from cachenet.recovery.history import fill_gaps, power, sensor_means, shrinkage
 from cachenet.recovery.kernels import build_prior, kernel_of, space_kernel
 from cachenet.recovery.prior import Kernel
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.dataset import Dataset
 from tests.helpers import weather
 from tests.oracles import dense_covariance
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cachenet
-from cachenet.network.plans import Samples
 from cachenet.recovery import covariance, solver
 from cachenet.recovery.interface import Status
+from cachenet.world.plans import Samples
 from tests.oracles import (
     dense_basis,
     experiment,

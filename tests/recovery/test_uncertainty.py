@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cachenet
-from cachenet.network.plans import Samples
 from cachenet.recovery.uncertainty import kriging_std
+from cachenet.world.plans import Samples
 from tests.helpers import weather
 from tests.oracles import dense_covariance, experiment, finished, first_samples, kriged, pooled
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cachenet.network.plans import Samples
-from cachenet.node.job import Job
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.node.job import Job
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.plans import Samples
 
 NAMES = ["four-caches", "restless-rho", "three-in-a-line"]
 

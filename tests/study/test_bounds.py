@@ -8,7 +8,7 @@ import pytest
 
 import cachenet
 from cachenet.plugin import Estimate, Method, SensorFault
-from cachenet.report.of_run import run_page
+from cachenet.study.report.of_run import run_page
 from tests.helpers import weather
 from tests.virtual.live import VirtualLive
 

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from cachenet.reproduce.experiments import FIGURES
+from cachenet.study.reproduce.experiments import FIGURES
 
 
 def as_the_paper_says(name, label, x):

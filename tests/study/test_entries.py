@@ -12,9 +12,9 @@ import cachenet
 from cachenet.errors import InputError
 from cachenet.methods import built_in_names
 from cachenet.plugin import Estimate, Exchange, Interim, Method
-from cachenet.scenario import build_scenario
-from cachenet.scenario.settings import ignored_settings
-from cachenet.scenario.study_file import read_study
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.settings import ignored_settings
+from cachenet.sim.scenario.study_file import read_study
 from cachenet.study.plan import plan_sweep
 from tests.helpers import rows_of, weather, without_times
 

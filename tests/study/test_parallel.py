@@ -7,7 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from cachenet.errors import InputError, RunError
-from cachenet.scenario.study_file import read_study
+from cachenet.sim.scenario.study_file import read_study
 from cachenet.study import parallel
 from cachenet.study.parallel import run_all
 from cachenet.study.plan import plan_sweep

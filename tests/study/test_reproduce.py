@@ -11,8 +11,8 @@ from matplotlib.image import imread
 import cachenet
 from cachenet.cli.reproduce import command
 from cachenet.errors import InputError
-from cachenet.reproduce.claims import PaperClaim
-from cachenet.reproduce.experiments import FIGURES, Reproduction
+from cachenet.study.reproduce.claims import PaperClaim
+from cachenet.study.reproduce.experiments import FIGURES, Reproduction
 from tests.helpers import CACHENET, rows_of
 from tests.oracles import experiment
 
@@ -69,7 +69,7 @@ def test_deep_gets_its_budget_and_adds_its_claims(tmp_path, monkeypatch):
         assert len(rows_of(folder / "claims.csv")) == 1, "what is finished is saved before training"
         return [PaperClaim("It learns", f"{minutes} minutes, seed {seed}", True)]
 
-    monkeypatch.setattr("cachenet.reproduce.learned.reproduce_learned", learned)
+    monkeypatch.setattr("cachenet.study.reproduce.learned.reproduce_learned", learned)
     reproduce(*ROUNDS, "--max-rounds", 1, "--deep", "--budget", 2.5, "--out", tmp_path)
     assert rows_of(tmp_path / "claims.csv")[1]["measured"] == "2.5 minutes, seed 7"
 

@@ -13,11 +13,11 @@ import psutil
 import pytest
 
 from cachenet import InputError, RunError, run
+from cachenet.files.disk import append_file
 from cachenet.plugin import Estimate, Method
-from cachenet.scenario import build_scenario, read_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.scenario import build_scenario, read_scenario
+from cachenet.sim.scenario.experiment import prepare
 from cachenet.study import run_folder
-from cachenet.study.disk import append_file
 from cachenet.study.run import execute
 from cachenet.study.run_folder import RunFolder, read_summary
 from tests.helpers import cachenet, rows_of, summary_of, weather

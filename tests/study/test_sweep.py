@@ -11,7 +11,7 @@ from scipy import stats
 
 import cachenet
 from cachenet.errors import InputError
-from cachenet.scenario.study_file import parse_vary, read_study
+from cachenet.sim.scenario.study_file import parse_vary, read_study
 from cachenet.study.plan import plan_sweep
 from cachenet.study.stores import SweepFolder
 from tests.helpers import CACHENET, rows_of, without_times

@@ -4,11 +4,11 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from cachenet.field.dataset import Dataset
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
 from cachenet.study.windows import solve_windows
+from cachenet.world.dataset import Dataset
 from tests.helpers import weather
 
 

@@ -7,7 +7,7 @@ import sys
 import time
 from collections import Counter
 
-from cachenet.runtime.system import ONE_THREAD
+from cachenet.sim.runtime.system import ONE_THREAD
 
 
 def main():

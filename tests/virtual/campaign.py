@@ -6,9 +6,9 @@ from collections import Counter
 
 import numpy as np
 
+from cachenet.live.core.design import PLACE, RETIRE
 from cachenet.live.plan import Timing
-from cachenet.node.live.design import PLACE, RETIRE
-from tests.runtime import methods
+from tests.sim.runtime import methods
 from tests.virtual.live import FIRST, LEARNER, VirtualLive
 from tests.virtual.runs import VirtualRun
 

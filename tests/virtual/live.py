@@ -8,20 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from cachenet.errors import StoreError
-from cachenet.field.dataset import Dataset
+from cachenet.live.core.following import LiveCache
+from cachenet.live.core.leading import LiveLeader
+from cachenet.live.core.node import LiveNode
+from cachenet.live.core.party import MEASURED, PRESENT, REPAIRED, Party, Reading
+from cachenet.live.core.past import CacheParty
 from cachenet.live.plan import Timing, make_plan, read_setup
 from cachenet.live.store import Store
-from cachenet.node.live.following import LiveCache
-from cachenet.node.live.leading import LiveLeader
-from cachenet.node.live.party import MEASURED, PRESENT, REPAIRED, Party, Reading
-from cachenet.node.live.past import CacheParty
-from cachenet.node.node import CacheNode, Node
-from cachenet.protocol import COORDINATOR as NUMBER
-from cachenet.runtime.inline import InlineDriver
-from cachenet.runtime.virtual import VirtualNetwork
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.node.node import Node
+from cachenet.sim.protocol import COORDINATOR as NUMBER
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
 from cachenet.study.windows import solve_windows
+from cachenet.world.dataset import Dataset
+from tests.virtual.network import VirtualNetwork
 from tests.virtual.runs import COORDINATOR, name
 
 LEARNER = str(Path(__file__).parents[1] / "live" / "learner.py")
@@ -120,15 +121,15 @@ class VirtualLive:
 
     def ask(self, step, machine=None, depth=PRESENT):
         """Ask a party for a step, and give what tells whether that is granted."""
-        machine, tickets = machine or self.coordinator, []
+        machine, serials = machine or self.coordinator, []
         party = self.roles.get(machine)
 
-        def wish(node):
-            tickets.append(party.ask(FIRST + step, depth))
+        def request(node):
+            serials.append(party.ask(FIRST + step, depth))
             node.resume()
 
-        machine.happen(wish)
-        return lambda: tickets and party.granted >= tickets[0]
+        machine.happen(request)
+        return lambda: serials and party.granted >= serials[0]
 
     def advance(self, step, machine=None, depth=PRESENT, seconds=30):
         self.until(self.ask(step, machine, depth), seconds)
@@ -147,7 +148,7 @@ class VirtualLive:
             node.resume()
 
         machine.happen(make)
-        self.until(lambda: not wait or party.granted == party.wish.ticket)
+        self.until(lambda: not wait or party.granted == party.request.serial)
 
     def lose_disk(self, machine):
         machine.kill()
@@ -254,4 +255,4 @@ class VirtualLive:
         party = self.roles[host] = CacheParty(
             cache, self.disks[host], self._design, self._now(host)
         )
-        return CacheNode(host, LiveCache(party), f"{COORDINATOR}:1")
+        return LiveNode(host, LiveCache(party), f"{COORDINATOR}:1")

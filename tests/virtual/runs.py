@@ -5,13 +5,13 @@ import functools
 
 import numpy as np
 
-from cachenet.node.node import CacheNode, Node
-from cachenet.node.run import RunCache, RunLeader
-from cachenet.runtime.inline import InlineDriver
-from cachenet.runtime.setup import as_sent, pack_job, private_copy
-from cachenet.runtime.virtual import VirtualNetwork
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.node.node import Node
+from cachenet.sim.node.run import RunLeader, RunNode
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.runtime.setup import as_sent, pack_job, private_copy
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from tests.virtual.network import VirtualNetwork
 
 COORDINATOR = "coordinator"
 
@@ -45,8 +45,8 @@ class VirtualRun:
 
     def add_cache(self, cache, machine, load=None):
         def make(host):
-            role = RunCache(cache, load or (lambda setup: private_copy(self.job)))
-            return CacheNode(host, role, f"{COORDINATOR}:1")
+            loading = load or (lambda setup: private_copy(self.job))
+            return RunNode(host, cache, f"{COORDINATOR}:1", loading)
 
         return self.network.add(machine, make)
 

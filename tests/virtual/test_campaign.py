@@ -2,9 +2,9 @@
 
 import pytest
 
-from cachenet.node import run
-from cachenet.node.live import history
-from cachenet.node.live.past import CacheParty
+from cachenet.live.core import history
+from cachenet.live.core.past import CacheParty
+from cachenet.sim.node import run
 from tests.virtual.campaign import try_schedule
 
 

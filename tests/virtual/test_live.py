@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
+from cachenet.live.core.design import CLEAR, PLACE, RETIRE
+from cachenet.live.core.party import REPAIRED, SUSPECT
 from cachenet.live.plan import Timing
-from cachenet.node.live.design import CLEAR, PLACE, RETIRE
-from cachenet.node.live.party import REPAIRED, SUSPECT
 from tests.virtual import methods
 from tests.virtual.live import FIRST, VirtualLive
 

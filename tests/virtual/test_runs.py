@@ -3,9 +3,9 @@
 import pytest
 
 from cachenet.errors import InputError, MethodError
-from cachenet.protocol.codec import encode_payload
-from tests.runtime import methods
-from tests.runtime.test_drivers import BUGS
+from cachenet.sim.protocol.codec import encode_payload
+from tests.sim.runtime import methods
+from tests.sim.runtime.test_drivers import BUGS
 from tests.virtual.runs import VirtualRun
 
 CHATTER = {"method": f"{methods.__file__}:Chatter", "length": 30}

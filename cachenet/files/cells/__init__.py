@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cachenet.arrays import Indices
+from cachenet.base.arrays import Indices
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 
 EARTH_RADIUS_KM = 6371.0088
 

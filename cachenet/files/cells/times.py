@@ -14,7 +14,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.files.names import CALENDAR
 
 SECOND = 10**6

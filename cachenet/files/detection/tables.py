@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from cachenet.base.text import Encoding, detect_encoding
 from cachenet.files.advice import WrongTableError
 from cachenet.files.cells.numbers import is_number
 from cachenet.files.cells.times import is_date
@@ -15,7 +16,6 @@ from cachenet.files.formats.sources import File
 from cachenet.files.formats.table import SAMPLE_ROWS, Block, Table
 from cachenet.files.layout import Layout
 from cachenet.files.names import USUAL, plain
-from cachenet.text import Encoding, detect_encoding
 
 # Decimal commas and dates put commas and spaces into other files too, so these come last.
 _SEPARATORS = {";": "semicolon", "\t": "tab", "|": "bar", ",": "comma", " ": "space"}

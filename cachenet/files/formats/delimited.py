@@ -16,7 +16,8 @@ from itertools import islice, pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cachenet.arrays import Indices
+from cachenet.base.arrays import Indices
+from cachenet.base.text import CODE_PAGES
 from cachenet.errors import InputError
 from cachenet.files.advice import Advice, Refusal
 from cachenet.files.cells import Cells
@@ -25,7 +26,6 @@ from cachenet.files.formats.sources import File
 from cachenet.files.formats.table import Block, Row, RowBlock
 from cachenet.files.layout import Layout
 from cachenet.files.limits import MAX_LINE_LENGTH, MAX_READINGS, check_count
-from cachenet.text import CODE_PAGES
 
 _CHARACTERS_AT_ONCE = 1 << 20
 _SPACE_IN_A_TIME = re.compile(r" (?=\d\d?:\d\d|[AP]M\b)")

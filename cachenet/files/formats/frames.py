@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
 from cachenet.errors import InputError
 from cachenet.files.advice import WrongTableError
 from cachenet.files.cells import Cells

@@ -17,11 +17,11 @@ from typing import IO, TYPE_CHECKING, Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
+from cachenet.base.text import check_file
 from cachenet.errors import InputError
 from cachenet.files.limits import MAX_FILES, MAX_TEXT_BYTES, MAX_UNPACKED_BYTES, check_count
 from cachenet.files.names import some
-from cachenet.text import check_file
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from itertools import islice
 from typing import Any, Protocol
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
 from cachenet.files.advice import THE_LAYOUT, Advice, Refusal, WrongTableError
 from cachenet.files.cells import Cells
 from cachenet.files.cells.numbers import is_missing, is_number, quantity_and_unit

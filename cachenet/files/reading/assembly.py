@@ -6,9 +6,9 @@ from datetime import date
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
+from cachenet.base.text import counted
 from cachenet.errors import InputError
-from cachenet.field.quantities import Quantity, quantity_warnings
 from cachenet.files.advice import Advice, Refusal
 from cachenet.files.cells.times import MINUTE
 from cachenet.files.names import quoted
@@ -16,7 +16,7 @@ from cachenet.files.reading.kinds import check_one_kind
 from cachenet.files.reading.records import Part, ReadSoFar
 from cachenet.files.reading.steps import Steps, lay_steps
 from cachenet.files.reading.timeline import Codes, Timeline
-from cachenet.text import counted
+from cachenet.world.quantities import Quantity, quantity_warnings
 
 _SENSORS_LOOKED_AT = 8
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)

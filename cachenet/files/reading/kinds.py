@@ -10,7 +10,7 @@ from itertools import islice
 
 import numpy as np
 
-from cachenet.arrays import Floats, Indices
+from cachenet.base.arrays import Floats, Indices
 from cachenet.files import names
 from cachenet.files.advice import THE_LAYOUT, Advice, Refusal
 from cachenet.files.cells import Cells

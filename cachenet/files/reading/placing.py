@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
+from cachenet.base.text import CODE_PAGES, counted
 from cachenet.errors import InputError
 from cachenet.files.advice import Advice, Refusal
 from cachenet.files.cells.degrees import Projection
 from cachenet.files.names import match_ids, natural_order, quoted, some
 from cachenet.files.reading.positions import Listing, PositionTable
 from cachenet.files.reading.records import ReadSoFar
-from cachenet.text import CODE_PAGES, counted
 
 _JITTER = 0.02
 """Two positions of a sensor are one if they differ by this share of the sensors' usual spacing."""

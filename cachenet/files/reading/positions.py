@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.files import names
 from cachenet.files.advice import Advice, Refusal, WrongTableError

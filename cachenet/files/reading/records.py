@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cachenet.arrays import Floats
+from cachenet.base.arrays import Floats
 from cachenet.errors import InputError
 from cachenet.files.advice import Advice, Refusal, WrongTableError, several_quantities
 from cachenet.files.cells.numbers import Numbers, known_unit

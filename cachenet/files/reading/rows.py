@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cachenet.arrays import Mask
+from cachenet.base.arrays import Mask
 from cachenet.errors import InputError
 from cachenet.files.advice import THE_LAYOUT, Refusal, WrongTableError
 from cachenet.files.cells.numbers import is_missing, is_number, known_unit, suffix_of

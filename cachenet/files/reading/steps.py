@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from cachenet.arrays import Indices, Mask
+from cachenet.base.arrays import Indices, Mask
 from cachenet.files.advice import Advice, Refusal
 from cachenet.files.cells.times import DAY, HOUR, MINUTE, SECOND, month_starts, months_of
 from cachenet.files.limits import check_size

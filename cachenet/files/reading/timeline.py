@@ -10,7 +10,7 @@ from itertools import count, islice
 import numpy as np
 from numpy.typing import NDArray
 
-from cachenet.arrays import Floats, Indices, Mask
+from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.errors import InputError
 from cachenet.files.advice import THE_LAYOUT, Advice, Refusal
 from cachenet.files.cells.times import (

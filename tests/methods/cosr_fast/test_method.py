@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 from scipy.optimize import linprog
 
 import cachenet
-from cachenet.network.graph import Graph
-from cachenet.network.plans import Samples
 from cachenet.recovery.interface import Status
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.graph import Graph
+from cachenet.world.plans import Samples
 from tests.helpers import weather
 from tests.reference import NAMES, load_case
 

@@ -9,8 +9,8 @@ from tests.helpers import weather
 @pytest.fixture(autouse=True)
 def _quick_start(monkeypatch):
     """Making the deployments and optimising compiled code would outlast the training itself."""
-    monkeypatch.setattr("cachenet.training.examples.TRAINING_DEPLOYMENTS", 20)
-    monkeypatch.setattr("cachenet.training.examples.VALIDATION_DEPLOYMENTS", 5)
+    monkeypatch.setattr("cachenet.study.training.examples.TRAINING_DEPLOYMENTS", 20)
+    monkeypatch.setattr("cachenet.study.training.examples.VALIDATION_DEPLOYMENTS", 5)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     jax.config.update("jax_disable_most_optimizations", True)
 

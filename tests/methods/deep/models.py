@@ -4,10 +4,10 @@ import warnings
 
 import cachenet
 from cachenet.methods.deep.weights import Architecture
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
-from cachenet.training.loop import Trainer
-from cachenet.training.recipe import Recipe
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.study.training.loop import Trainer
+from cachenet.study.training.recipe import Recipe
 
 # The caches of a line differ in their number of neighbours.
 SMALL = {"sensors": 36, "caches": 3, "graph": "line", "measurements": 3, "anchors": 6, "window": 2}

@@ -11,7 +11,7 @@ from cachenet import InputError
 from cachenet.files.options import ReadOptions
 from cachenet.methods.deep.fit import FILE_SETTINGS, SHIPPED
 from cachenet.methods.deep.model import read_model, write_model
-from cachenet.reproduce.learned import mean_results
+from cachenet.study.reproduce.learned import mean_results
 from tests.methods.deep.models import run, trainer_for
 
 DEFAULT_MODEL = SHIPPED / "c4-m5-q25.npz"

@@ -10,12 +10,12 @@ import pytest
 
 from cachenet.methods.deep.model import write_model
 from cachenet.methods.deep.stage import Inputs
-from cachenet.network.graph import Graph
-from cachenet.network.plans import Samples
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
-from cachenet.training.network import Unfolded
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.study.training.network import Unfolded
+from cachenet.world.graph import Graph
+from cachenet.world.plans import Samples
 from tests.methods.deep.models import SMALL, run, trainer_for
 
 

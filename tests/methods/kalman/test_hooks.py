@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from cachenet.field.dataset import Dataset
-from cachenet.node import hooks
-from cachenet.node.states import Envelope
 from cachenet.plugin import Method
-from cachenet.runtime.inline import InlineDriver
-from cachenet.scenario import build_scenario
-from cachenet.scenario.experiment import prepare
+from cachenet.sim.node import hooks
+from cachenet.sim.node.states import Envelope
+from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.scenario import build_scenario
+from cachenet.sim.scenario.experiment import prepare
+from cachenet.world.dataset import Dataset
 from tests.helpers import weather
 
 

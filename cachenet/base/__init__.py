@@ -1,0 +1,1 @@
+"""What every package may use: array types, text, progress, and the base of all settings."""

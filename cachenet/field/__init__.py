@@ -1,1 +1,0 @@
-"""A sensor field: a table of readings, and the synthetic field of the paper."""

@@ -1,1 +1,0 @@
-"""The caches as a network: positions, coverage, graph and plans. It holds no reading."""

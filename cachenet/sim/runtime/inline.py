@@ -1,0 +1,243 @@
+"""The inline driver: every cache's generator stepped in this process, with the same byte count."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from cachenet.errors import MalformedError
+from cachenet.recovery.interface import (
+    Busy,
+    Consult,
+    DivergedError,
+    Estimate,
+    Exchange,
+    Interim,
+    Status,
+    Task,
+    worst,
+)
+from cachenet.sim.node.blame import deadlock
+from cachenet.sim.node.job import Effort, Job, Solution
+from cachenet.sim.node.solving import Solver
+from cachenet.sim.node.states import States
+from cachenet.sim.node.steering import Controller
+from cachenet.sim.protocol import COORDINATOR
+from cachenet.sim.protocol.channel import Transceiver
+from cachenet.sim.protocol.ledger import Ledger
+from cachenet.sim.protocol.meter import ByteMeter
+from cachenet.sim.runtime.setup import as_sent, private_copy
+from cachenet.world.plans import Samples
+
+_PAUSES = (Busy, Interim)
+
+
+class InlineDriver:
+    """A `Driver` with no sockets and no faults. No cache waits, so `Effort.waiting` is 0."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = as_sent(job)
+        self._copies = {cache: private_copy(self._job) for cache in job.graph.caches}
+        self._memories: dict[int, dict[str, Any]] = {cache: {} for cache in job.graph.caches}
+        self._states = States()
+
+    def restore(self, states: Mapping[int, bytes]) -> None:
+        """Go on from the `Solution.states` of an earlier run."""
+        self._states.restore(states)
+
+    def solve(self, start: int, samples: Mapping[int, Samples]) -> Solution:
+        """Recover the window that begins at step `start`, from each cache's samples."""
+        job, states = self._job, self._states
+        regrouped = job.method.stateful and states.regrouped(job.graph)
+        solvers = {}
+        for cache, memory in self._memories.items():
+            first_new = states.first_new(cache, start)
+            task = Task(cache, start, samples[cache], job.graph, memory, {}, first_new, regrouped)
+            solvers[cache] = Solver(self._copies[cache], task, states.content(cache), perf_counter)
+        window = _Window(job, start, solvers)
+        solution = window.solution
+        try:
+            with np.errstate(all="ignore"):
+                window.run()
+        except DivergedError:
+            solution.status = Status.DIVERGED
+            solution.estimates.clear()
+            solution.interims.clear()
+            for memory in self._memories.values():
+                memory.clear()
+        solution.ledger, solution.transcript = window.meter.hand_over()
+        for transceiver in window.transceivers.values():
+            solution.delivery.add(transceiver.delivery)
+        solution.rounds += solution.delivery.waited
+        solution.efforts = {c: Effort(each.computing, 0.0, 0) for c, each in solvers.items()}
+        if solution.status is Status.DIVERGED:
+            states.keep_old()
+        elif job.method.stateful:
+            contents = {cache: each.packed_state() for cache, each in solvers.items()}
+            states.keep(job.graph, start + job.problem.window, contents)
+        solution.states = states.packed()
+        return solution
+
+    def finish(self) -> Ledger:
+        """Give an empty ledger, since every byte belongs to a window."""
+        return Ledger()
+
+    def close(self) -> None:
+        """Do nothing, since nothing is open."""
+
+
+class _Window:
+    """In each pass, all caches that can go on compute, then they send, and then they read.
+
+    Reliable payloads go through plain queues. The caches get their transceivers only once the
+    channel has something to decide, so that other windows do not pay for them.
+    """
+
+    def __init__(self, job: Job, start: int, solvers: Mapping[int, Solver]) -> None:
+        self._job, self._start, self._solvers = job, start, solvers
+        self._inboxes: dict[int, dict[int, deque[bytes]]] = {
+            cache: {sender: deque() for sender in (COORDINATOR, *neighbours)}
+            for cache, neighbours in job.graph.neighbours.items()
+        }
+        self.meter = ByteMeter(encrypted=job.problem.encrypted, transcribed=job.transcribed)
+        self.solution = Solution()
+        self.transceivers: dict[int, Transceiver] = {}
+        self._needs_transceivers = job.channel.slow
+
+    def run(self) -> None:
+        controller = Controller(self._job, self._job.graph, self.solution)
+        answers: dict[int, Any] = dict.fromkeys(self._solvers)
+        waiting: dict[int, Exchange | Consult] = {}
+        while answers:
+            steps = self._compute(answers)
+            if self._needs_transceivers:
+                self._transmit(answers, steps, waiting)
+            for cache, step in steps.items():
+                waiting[cache] = step
+                if isinstance(step, Consult):
+                    self._report(cache, step.report, controller)
+                elif step.reliable:
+                    self._send(cache, step.send)
+            answers = self._read(waiting)
+        if waiting:
+            awaited = {cache: self._awaited(cache, step) for cache, step in waiting.items()}
+            raise deadlock(self._job.method_name, awaited, self._solvers)
+        self.solution.estimates = dict(sorted(self.solution.estimates.items()))
+        controller.finish()
+
+    def _compute(self, answers: Mapping[int, Any]) -> dict[int, Exchange | Consult]:
+        """Give each cache its answer, and collect the next step of those that have one."""
+        solution, steps = self.solution, {}
+        for cache, answer in answers.items():
+            solver = self._solvers[cache]
+            step = solver.step(answer)
+            while isinstance(step, _PAUSES):
+                if isinstance(step, Interim):
+                    solution.interims.setdefault(solver.rounds, {})[cache] = step.field
+                step = solver.step(None)
+            if isinstance(step, Estimate):
+                solution.estimates[cache] = step
+                solution.status = worst(solution.status, step.status)
+            else:
+                steps[cache] = step
+                if isinstance(step, Exchange) and not step.reliable:
+                    self._needs_transceivers = True
+        return steps
+
+    def _transmit(
+        self,
+        moved: Iterable[int],
+        steps: Mapping[int, Exchange | Consult],
+        waiting: Mapping[int, Exchange | Consult],
+    ) -> None:
+        """Put the new steps of the caches that have `moved` through the channel."""
+        if not self.transceivers:
+            self._make_transceivers(waiting)
+            moved = self._solvers
+        for cache in moved:
+            transceiver, round_ = self.transceivers[cache], self._solvers[cache].rounds
+            step = steps.get(cache)
+            if cache in self.solution.estimates:
+                transceiver.finish()
+            elif isinstance(step, Consult):
+                transceiver.consult()
+            elif step and step.reliable:
+                transceiver.reliable(round_, step.send, step.expect)
+            elif step:
+                self.solution.rounds = max(self.solution.rounds, round_)
+                for key, payload in transceiver.unreliable(round_, step.send, step.expect).items():
+                    self.meter.payload(cache, int(key), round_, payload)
+            for neighbour in self._job.graph.neighbours[cache]:
+                self.transceivers[neighbour].take(cache, transceiver.mark(neighbour))
+
+    def _make_transceivers(self, waiting: Mapping[int, Exchange | Consult]) -> None:
+        """All begin at once, so their counts can leave out what has been read or answered."""
+        for cache, neighbours in self._job.graph.neighbours.items():
+            transceiver = Transceiver(self._job.channel, self._start, cache, neighbours)
+            step = waiting.get(cache)
+            transceiver.catch_up(
+                self._solvers[cache].rounds,
+                consults=isinstance(step, Consult),
+                sent={each: len(self._inboxes[each][cache]) for each in neighbours},
+                needs=dict.fromkeys(step.expect, 1) if isinstance(step, Exchange) else {},
+            )
+            self.transceivers[cache] = transceiver
+
+    def _send(self, sender: int, payloads: Mapping[int, bytes]) -> None:
+        round_, meter, channel = self._solvers[sender].rounds, self.meter, self._job.channel
+        if round_ > self.solution.rounds:
+            self.solution.rounds = round_
+        for key, payload in payloads.items():
+            receiver = int(key)
+            self._inboxes[receiver][sender].append(payload)
+            meter.payload(sender, receiver, round_, payload)
+            if channel.loss:
+                for _ in range(channel.drops(self._start, round_, sender, receiver)):
+                    meter.loss(sender, receiver, round_, payload)
+
+    def _report(self, cache: int, report: bytes, controller: Controller) -> None:
+        self.meter.payload(cache, COORDINATOR, self._solvers[cache].rounds, report)
+        try:
+            reply = controller.take(cache, report)
+        except MalformedError as error:
+            raise controller.blame.refused(cache, error) from None
+        if reply:
+            for each, inbox in self._inboxes.items():
+                inbox[COORDINATOR].append(reply.payload)
+                self.meter.payload(COORDINATOR, each, reply.round, reply.payload)
+
+    def _read(self, waiting: dict[int, Exchange | Consult]) -> dict[int, Any]:
+        """Give the answer of each cache whose payloads have all come. It no longer waits."""
+        answers: dict[int, Any] = {}
+        for cache, step in list(waiting.items()):
+            inbox, solver = self._inboxes[cache], self._solvers[cache]
+            try:
+                if isinstance(step, Consult):
+                    if not inbox[sender := COORDINATOR]:
+                        continue
+                    answers[cache] = solver.decode(step.expect, inbox[sender].popleft())
+                elif not step.reliable:
+                    if self.transceivers[cache].awaited() is not None:
+                        continue
+                    values = answers[cache] = {}
+                    for sender, payload in self.transceivers[cache].hear().items():
+                        values[sender] = solver.decode(step.expect[sender], payload)
+                else:
+                    if not all(map(inbox.__getitem__, step.expect)):
+                        continue
+                    values = answers[cache] = {}
+                    for sender, decoder in step.expect.items():
+                        values[sender] = solver.decode(decoder, inbox[sender].popleft())
+            except MalformedError as error:
+                raise solver.blame.refused(sender, error) from None
+            del waiting[cache]
+        return answers
+
+    def _awaited(self, cache: int, step: Exchange | Consult) -> int:
+        """Give the first party whose payload a step still lacks."""
+        if self.transceivers and (neighbour := self.transceivers[cache].awaited()) is not None:
+            return neighbour
+        senders = step.expect if isinstance(step, Exchange) else (COORDINATOR,)
+        return next(sender for sender in senders if not self._inboxes[cache][sender])
