@@ -68,6 +68,10 @@ from cachenet.recovery.scaling import (
 from cachenet.recovery.solver import recover
 from cachenet.recovery.tree import Shared, share, spanning_tree
 from cachenet.recovery.uncertainty import kriging_std
+from cachenet.spatial.fitting import mackay_step
+from cachenet.spatial.geometry import distances, farthest_points, median_splits, squared_distances
+from cachenet.spatial.interpolation import Kriging, inverse_distance, krige
+from cachenet.spatial.kernels import gaussian_kernels
 from cachenet.world.dataset import Dataset
 from cachenet.world.graph import Graph
 from cachenet.world.plans import Samples
@@ -88,6 +92,7 @@ __all__ = [
     "Indices",
     "InputError",
     "Interim",
+    "Kriging",
     "MalformedError",
     "Mask",
     "Method",
@@ -113,7 +118,14 @@ __all__ = [
     "check_file",
     "covariance_of",
     "derived",
+    "distances",
+    "farthest_points",
+    "gaussian_kernels",
+    "inverse_distance",
+    "krige",
     "kriging_std",
+    "mackay_step",
+    "median_splits",
     "moments",
     "numbers_of",
     "pack_array",
@@ -128,4 +140,5 @@ __all__ = [
     "share",
     "spanning_tree",
     "sparse_of",
+    "squared_distances",
 ]

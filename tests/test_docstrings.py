@@ -12,6 +12,7 @@ import pytest
     [
         *("api.runs", "api.fills", "api.studies", "plugin", "testing", "world.graph"),
         *("recovery.interface", "recovery.options", "recovery.payloads"),
+        *("spatial.fitting", "spatial.geometry", "spatial.interpolation", "spatial.kernels"),
     ],
 )
 def test_examples(name):

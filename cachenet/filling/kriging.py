@@ -13,7 +13,8 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from cachenet.base.arrays import Floats
-from cachenet.filling.space import Kernels, cut_into_tiles, nearest
+from cachenet.filling.space import cut_into_tiles, nearest
+from cachenet.spatial.fitting import KernelMixture
 
 _ROUNDS, _ROUNDS_FOR_MEANS = 30, 10
 # A step's errors are judged by those of this many steps, and the usual ones count for this share.
@@ -54,7 +55,7 @@ def krige(
 class _Part:
     """Ordinary kriging under fitted kernels: weights that add up to 1."""
 
-    def __init__(self, kernels: Kernels) -> None:
+    def __init__(self, kernels: KernelMixture) -> None:
         self._kernels = kernels
         count, self._size = len(kernels.noise), kernels.weights[0].sum()
         bordered = np.ones((count + 1, count + 1))
@@ -82,10 +83,10 @@ class _Tile:
         floor = (1e-9 * (self._changes.var() + offsets.var()) + 1e-100) * np.eye(count)
 
         observed = self._changes.T @ self._changes / steps + np.diag(doubts.mean(axis=0)) + floor
-        changes = Kernels(positions, np.array([observed.trace() / count]))
+        changes = KernelMixture(positions, np.array([observed.trace() / count]))
         changes.fit(observed[None], np.array([steps]), _ROUNDS, noise=False)
         observed = np.outer(offsets, offsets) + floor
-        means = Kernels(positions, np.array([observed.trace() / count]))
+        means = KernelMixture(positions, np.array([observed.trace() / count]))
         means.fit(observed[None], np.ones(1), _ROUNDS_FOR_MEANS, noise=False)
         self._parts = _Part(means), _Part(changes)
 

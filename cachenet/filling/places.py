@@ -13,8 +13,8 @@ from cachenet.files.limits import MAX_READINGS
 from cachenet.files.loading import Projection, load_sites
 from cachenet.files.options import ReadOptions
 from cachenet.filling.space import nearest
+from cachenet.spatial.geometry import Grid, diameter
 from cachenet.world.dataset import Dataset
-from cachenet.world.geometry import Grid, diameter
 
 MAX_GRID = 1000
 MAX_ESTIMATES = MAX_READINGS

@@ -22,7 +22,7 @@ from scipy import fft, ndimage
 
 from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.gaps import blackouts, find_gaps, straight_lines
-from cachenet.filling.space import Kernels
+from cachenet.spatial.fitting import KernelMixture
 
 Singles = NDArray[np.float32]
 
@@ -110,7 +110,7 @@ class _Model:
         self._enough = _TOLERANCE**2 * cells
         # In a blackout it leaves less, the longer that lasts, and a draw cut short is too small.
         self._slowness = 1 + missing.shape[1] * np.square(lengths).sum() / max(cells, 1)
-        self._kernels: Kernels | None = None
+        self._kernels: KernelMixture | None = None
         self._roots: list[Singles] = []
         self._precisions: list[Singles] = []
         self._spectra = np.ones(self._missing.shape, np.float32)
@@ -127,7 +127,7 @@ class _Model:
         # A first guess would teach that a sensor with few readings follows the others exactly.
         is_guess = self._kernels is None
         variances = observed.trace(axis1=1, axis2=2) / len(identity)
-        self._kernels = kernels = self._kernels or Kernels(self._positions, variances)
+        self._kernels = kernels = self._kernels or KernelMixture(self._positions, variances)
         kernels.fit(observed, counts, 10 if is_guess else 3, noise=not is_guess)
 
         numbers = np.arange(len(observed))

@@ -24,7 +24,7 @@ from cachenet.live.places import MOST_CELLS, krige
 from cachenet.live.service import CacheService
 from cachenet.live.web import FAR, as_json, metrics_reply, reply, step_of
 from cachenet.sim.node import hooks
-from cachenet.world.geometry import Grid
+from cachenet.spatial.geometry import Grid
 
 log = logging.getLogger(__name__)
 MOST_ROWS = 20_000_000

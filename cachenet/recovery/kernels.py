@@ -11,7 +11,7 @@ from cachenet.recovery.history import Spectrum, learn
 from cachenet.recovery.large import choose_knots
 from cachenet.recovery.prior import Kernel, Prior
 from cachenet.recovery.settings import PriorName, PriorSettings
-from cachenet.world.geometry import cluster_widths, diameter
+from cachenet.spatial.geometry import cluster_widths, diameter
 
 # Every cache holds the N × N eigenvectors: 200 MB at this size.
 MAX_KERNEL_SENSORS = 5000

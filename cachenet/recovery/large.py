@@ -19,7 +19,7 @@ from cachenet.base.arrays import Floats, Indices
 from cachenet.recovery.cholesky import Inverting, factored
 from cachenet.recovery.interface import Busy
 from cachenet.recovery.prior import Kernel
-from cachenet.world.geometry import distances, tiles
+from cachenet.spatial.geometry import distances, tiles
 
 MAX_KNOTS = 512
 # Knots are added until the variance that they leave is this share of the nugget, on average.

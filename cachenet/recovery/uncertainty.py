@@ -20,7 +20,7 @@ from cachenet.base.arrays import Floats, Indices
 from cachenet.recovery.covariance import covariance_of
 from cachenet.recovery.interface import Busy
 from cachenet.recovery.prior import Prior
-from cachenet.world.geometry import tiles
+from cachenet.spatial.geometry import tiles
 from cachenet.world.plans import Samples
 
 # Up to this many samples, all of them are used for every entry.

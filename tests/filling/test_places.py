@@ -6,7 +6,7 @@ import pytest
 
 import cachenet
 from cachenet.filling import kriging
-from cachenet.filling.space import Kernels
+from cachenet.spatial.fitting import KernelMixture
 from tests.filling.support import cover, fill, holes, rmse, shared_covariance, weather
 
 
@@ -41,7 +41,7 @@ def test_a_sensors_own_place_gives_its_readings():
 
 def test_leaving_out_by_the_inverse_equals_leaving_out():
     xy = np.random.default_rng(3).random((7, 2))
-    kernels = Kernels(xy, np.ones(1))
+    kernels = KernelMixture(xy, np.ones(1))
     weights, variances = kriging._Part(kernels).left_out()
     covariance, ones = kernels.covariance(0), np.ones((6, 1))
     system = np.block([[covariance[1:, 1:], ones], [ones.T, 0]])

@@ -8,7 +8,7 @@ import cachenet
 from cachenet.recovery.kernels import kernel_of
 from cachenet.recovery.prior import Kernel
 from cachenet.recovery.settings import PriorSettings
-from cachenet.world.geometry import diameter, tiles
+from cachenet.spatial.geometry import diameter, tiles
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(better than|far from all others)")
 # Squares of sensors: how many, how wide, and where.

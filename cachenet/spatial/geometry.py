@@ -1,6 +1,7 @@
-"""The geometry of a network: its width, its clusters, and tiles of neighbouring sensors."""
+"""The geometry of a network: distances, its width, its clusters, tiles, and well spread sensors."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,11 +24,40 @@ _MOST_ENDS = 5000
 
 
 def distances(first: Floats, second: Floats) -> Floats:
-    """Give the (n, m) distances between n places and m places."""
+    """Give the (n, m) distances between (n, 2) and (m, 2) places. Leading axes broadcast.
+
+    >>> distances(np.array([[0.0, 0.0]]), np.array([[3.0, 4.0], [0.0, 1.0]]))
+    array([[5., 1.]])
+    """
     # The modulus of a complex number is several times quicker than `hypot`.
-    rows, columns = (places[:, 0] + 1j * places[:, 1] for places in (first, second))
-    apart: Floats = np.abs(rows[:, None] - columns)
+    rows, columns = (places[..., 0] + 1j * places[..., 1] for places in (first, second))
+    apart: Floats = np.abs(rows[..., None] - columns[..., None, :])
     return apart
+
+
+def squared_distances(first: Floats, second: Floats) -> Floats:
+    """Give the squares of `distances`. Unlike those, they have the same bits on every host."""
+    across, along = (first[..., None, axis] - second[..., None, :, axis] for axis in (0, 1))
+    return across * across + along * along
+
+
+def farthest_points(positions: Floats, count: int) -> Indices:
+    """Give the numbers of up to `count` of the (N, 2) positions, spread evenly over them all.
+
+    The first is the nearest to the middle of their bounding box, and each next one is the farthest
+    from those before it. A tie goes to the lower number, and every host finds the same order.
+
+    >>> farthest_points(np.array([[0.0, 0], [1, 0], [4, 0], [9, 0]]), 3).tolist()
+    [2, 3, 0]
+    """
+    middle = (positions.min(axis=0) + positions.max(axis=0)) / 2
+    chosen, gaps = np.empty(min(count, len(positions)), np.int64), np.full(len(positions), np.inf)
+    best = squared_distances(middle[None], positions).argmin()
+    for rank in range(len(chosen)):
+        gaps = np.minimum(gaps, squared_distances(positions[best, None], positions)[0])
+        chosen[rank], gaps[best] = best, -1
+        best = gaps.argmax()
+    return chosen
 
 
 def diameter(positions: Floats) -> float:
@@ -114,10 +144,33 @@ def tiles(positions: Floats, most: int) -> list[Indices]:
     def split(sensors: Indices, sizes: Indices) -> list[Indices]:
         if len(sizes) == 1:
             return [sensors]
-        places = positions[sensors]
-        ordered = sensors[places[:, np.ptp(places, axis=0).argmax()].argsort(kind="stable")]
+        ordered = _along_longer_side(positions, sensors)
         first, second = np.array_split(sizes, 2)
         return split(ordered[: first.sum()], first) + split(ordered[first.sum() :], second)
 
     sizes = (len(positions) + np.arange(count)) // count
     return split(np.arange(len(positions)), sizes)
+
+
+def median_splits(positions: Floats, is_small: Callable[[Indices], bool]) -> list[Indices]:
+    """Halve (N, 2) positions across their longer side, and each half again, as a k-d tree does.
+
+    Give the parts in the tree's order, as the positions' numbers. A part stays whole if `is_small`
+    accepts those numbers, or if it is a single position.
+
+    >>> median_splits(np.array([[9.0, 0], [0, 1], [8, 1], [1, 0]]), lambda part: len(part) <= 2)
+    [array([1, 3]), array([2, 0])]
+    """
+
+    def split(part: Indices) -> list[Indices]:
+        if len(part) <= 1 or is_small(part):
+            return [part]
+        ordered = _along_longer_side(positions, part)
+        return split(ordered[: len(part) // 2]) + split(ordered[len(part) // 2 :])
+
+    return split(np.arange(len(positions)))
+
+
+def _along_longer_side(positions: Floats, part: Indices) -> Indices:
+    places = positions[part]
+    return part[places[:, np.ptp(places, axis=0).argmax()].argsort(kind="stable")]
