@@ -4,6 +4,7 @@ import numpy as np
 
 from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.space import nearest
+from cachenet.spatial.interpolation import inverse_distance_weights
 
 _NEAREST = 64
 
@@ -59,7 +60,8 @@ def inverse_distance(readings: Floats, positions: Floats) -> Floats:
     A cell that has none among its nearest sensors gets NaN.
     """
     away, near = nearest_sensors(positions, _NEAREST)
-    weights = np.maximum(away / (away.max(initial=0) or 1), 1e-9) ** -2.0
+    # The floor leaves the others a weight, in case a sensor at the same place has no reading.
+    weights = inverse_distance_weights(np.maximum(away / (away.max(initial=0) or 1), 1e-9) ** 2)
     values, read = np.nan_to_num(readings.T, nan=0), ~np.isnan(readings.T)
     with np.errstate(invalid="ignore"):
         sums = [w @ values[n] / (w @ read[n]) for w, n in zip(weights, near, strict=True)]

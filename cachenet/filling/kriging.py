@@ -15,9 +15,10 @@ from scipy.ndimage import uniform_filter1d
 from cachenet.base.arrays import Floats
 from cachenet.filling.space import cut_into_tiles, nearest
 from cachenet.spatial.fitting import KernelMixture
+from cachenet.spatial.interpolation import Kriging
 
 _ROUNDS, _ROUNDS_FOR_MEANS = 30, 10
-# A step's errors are judged by those of this many steps, and the usual ones count for this share.
+# A step's variance is scaled by the mean leave-one-out error of this many steps, plus a constant.
 _SPELL, _USUAL = 3, 0.15
 _PLACES_AT_ONCE = 2048
 
@@ -52,28 +53,6 @@ def krige(
     return there, left_out
 
 
-class _Part:
-    """Ordinary kriging under fitted kernels: weights that add up to 1."""
-
-    def __init__(self, kernels: KernelMixture) -> None:
-        self._kernels = kernels
-        count, self._size = len(kernels.noise), kernels.weights[0].sum()
-        bordered = np.ones((count + 1, count + 1))
-        bordered[:count, :count], bordered[count, count] = kernels.covariance(0) / self._size, 0
-        self._inverse = np.linalg.inv(bordered)
-
-    def at(self, places: Floats) -> tuple[Floats, Floats]:
-        """Give the (sensors, places) weights, and the variances for new sensors at the places."""
-        right = np.vstack([self._kernels.across(0, places) / self._size, np.ones(len(places))])
-        weights = self._inverse @ right
-        return weights[:-1], self._size * np.maximum(1 - (weights * right).sum(axis=0), 0)
-
-    def left_out(self) -> tuple[Floats, Floats]:
-        """The same at each sensor, without it. Both follow from the inverse (Dubrule's rule)."""
-        inverse = self._inverse[:-1, :-1]
-        return np.eye(len(inverse)) - inverse / inverse.diagonal(), self._size / inverse.diagonal()
-
-
 class _Tile:
     def __init__(self, layer: Floats, doubts: Floats, positions: Floats) -> None:
         steps, count = layer.shape
@@ -88,19 +67,25 @@ class _Tile:
         observed = np.outer(offsets, offsets) + floor
         means = KernelMixture(positions, np.array([observed.trace() / count]))
         means.fit(observed[None], np.ones(1), _ROUNDS_FOR_MEANS, noise=False)
-        self._parts = _Part(means), _Part(changes)
+        self._kernels = means, changes
+        self._krigings = [Kriging.of(each.covariance(0), ordinary=True) for each in self._kernels]
 
-        weights, variances = self._parts[1].left_out()
+        weights, variances = self._krigings[1].left_out()
         surprises = (np.square(self._changes @ weights - self._changes) / variances).mean(axis=1)
         # Filled cells agree too well to tell whether the weather was calm.
         filled = (doubts > 0).mean(axis=1)
         self._spells = np.maximum(uniform_filter1d(surprises, _SPELL), filled) + _USUAL
 
     def at(self, places: Floats) -> Kriged:
-        return self._estimate([part.at(places) for part in self._parts])
+        parts = []
+        for kernels, kriging in zip(self._kernels, self._krigings, strict=True):
+            across = kernels.across(0, places)
+            variances = np.maximum(kernels.weights[0].sum() - kriging.explained(across), 0)
+            parts.append((kriging.weights(across), variances))
+        return self._estimate(parts)
 
     def left_out(self) -> Kriged:
-        return self._estimate([part.left_out() for part in self._parts])
+        return self._estimate([kriging.left_out() for kriging in self._krigings])
 
     def _estimate(self, parts: Sequence[tuple[Floats, Floats]]) -> Kriged:
         (of_means, lasting), (of_changes, passing) = parts

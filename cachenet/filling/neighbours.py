@@ -21,6 +21,7 @@ from scipy.ndimage import distance_transform_cdt, uniform_filter1d
 
 from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.filling.spectrum import Completed, Singles
+from cachenet.spatial.fitting import mackay_step
 
 FIRST_WEIGHTS = np.array([0.12, 0.1, 0.05, 0.25, 0.13, 0.01, 0.01, 0.13, 0.15, 0.05])
 _NEIGHBOURS = 20
@@ -31,7 +32,8 @@ _SPELL, _SPELL_POWER = 5, 0.4
 _STRETCHES, _STRETCH = 12, 360
 _ROUNDS, _INERTIA = 8, 2.0
 _MARGIN = 0.1
-# A sensor's own model counts half, this share of its readings' number away from the nearest.
+# A sensor's own model has half the weight in a gap's cell when the nearest reading is as many
+# steps away as this share of the sensor's number of readings.
 _REACH = 0.2
 _TINY = 1e-12
 _ROWS_AT_ONCE = 64
@@ -61,7 +63,7 @@ class Neighbours:
                 stretches.append((terms, (departures / departures.std()).astype(np.float32)))
         weights = FIRST_WEIGHTS
         for _ in range(_ROUNDS):
-            found, expected = np.full((2, len(weights)), _INERTIA)
+            found, expected = np.zeros((2, len(weights)))
             for terms, departures in stretches:
                 root = _root(np.tensordot(weights.astype(np.float32), terms, 1))
                 half = _under(root, np.eye(len(root), dtype=np.float32))
@@ -71,7 +73,7 @@ class Neighbours:
                 alpha /= np.sqrt(alpha @ departures / len(alpha))
                 found += weights * np.maximum(terms @ alpha @ alpha, 0)
                 expected += weights * np.maximum(np.tensordot(terms, inverse, 2), 0)
-            weights = weights * found / expected
+            weights = mackay_step(weights, found, expected, _INERTIA)
             weights = np.maximum(weights / weights.sum(), 1e-4)
         return weights
 

@@ -4,7 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cachenet.base.arrays import Floats
-from cachenet.recovery.prior import Kernel
+from cachenet.spatial.geometry import distances
+from cachenet.spatial.interpolation import Kriging
+from cachenet.spatial.kernels import Kernel
 
 NEAREST = 32
 """The sensors from which a place is kriged."""
@@ -17,10 +19,9 @@ def krige(
 ) -> tuple[Floats, Floats | None]:
     """Give values and standard deviations anywhere, by ordinary kriging of the nearest estimates.
 
-    With K the kernel among them, k that to a place, and z their values:
+    With w the weights and z the estimates:
 
-        [K 1; 1ᵀ 0] [w; μ] = [k; 1]      value = wᵀz
-        std² = σ² (1 − wᵀk − μ) + Σ |wᵢ| stdᵢ² / Σ |wᵢ|
+        value = wᵀz,      std² = σ² (1 − explained) + Σ |wᵢ| stdᵢ² / Σ |wᵢ|
 
     σ² is the restricted maximum-likelihood scale of z. The last term is the estimates' own error,
     taken as fully correlated, since neighbours' estimates rest on the same few samples. A sensor's
@@ -28,35 +29,27 @@ def krige(
     """
     count = min(NEAREST, len(positions))
     found = KDTree(positions).query(places, count)
-    distances, nearest = (np.asarray(each).reshape(-1, count) for each in found)
+    away, nearest = (np.asarray(each).reshape(-1, count) for each in found)
     values, variances = np.empty((2, len(places)))
     own = np.zeros(len(field)) if std is None else std**2
+    same = np.eye(count, dtype=bool)
     for first in range(0, len(places), _PLACES_AT_ONCE):
         part = slice(first, first + _PLACES_AT_ONCE)
         # Neighbouring places mostly share their sensors, and so their system.
         order = np.argsort(nearest[part], axis=1)
-        near, apart = (np.take_along_axis(x[part], order, 1) for x in (nearest, distances))
+        near, apart = (np.take_along_axis(x[part], order, 1) for x in (nearest, away))
         sets, which = np.unique(near, axis=0, return_inverse=True)
-        inverse = _inverse_systems(kernel, positions[sets])[which.ravel()]
-        towards = np.pad(kernel.in_space(apart), ((0, 0), (0, 1)), constant_values=1)
-        weights = np.einsum("pij,pj->pi", inverse, towards)
-        mean = field[near].mean(axis=1)
+        among = kernel.in_space(distances(positions[sets], positions[sets]), same)
+        # A little more on the diagonal outweighs the rounding, however small the nugget is.
+        by_set = Kriging.of(among + 1e-13 * same, ordinary=True)
+        kriging = Kriging(*(np.take(each, which.ravel(), axis=0) for each in by_set))
+        across = kernel.in_space(apart)[..., None]
+        weights, mean = kriging.weights(across)[..., 0], field[near].mean(axis=1)
         centred = field[near] - mean[:, None]
-        values[part] = mean + (weights[:, :-1] * centred).sum(axis=1)
-        whitened = np.einsum("pij,pj->pi", inverse[:, :-1, :-1], centred)
-        scale = (centred * whitened).sum(axis=1) / max(count - 1, 1)
-        variances[part] = np.maximum(scale * (1 - (weights * towards).sum(axis=1)), 0)
-        variances[part] += np.average(own[near], axis=1, weights=np.abs(weights[:, :-1]))
-    there = distances[:, 0] <= 1e-6 * kernel.length
+        values[part] = mean + (weights * centred).sum(axis=1)
+        scale = np.square(kriging.whitening @ centred[..., None]).sum((1, 2)) / max(count - 1, 1)
+        variances[part] = np.maximum(scale * (1 - kriging.explained(across)[:, 0]), 0)
+        variances[part] += np.average(own[near], axis=1, weights=np.abs(weights))
+    there = away[:, 0] <= 1e-6 * kernel.length
     values[there], variances[there] = field[nearest[there, 0]], own[nearest[there, 0]]
     return values, None if std is None or (count == 1 and not there.all()) else np.sqrt(variances)
-
-
-def _inverse_systems(kernel: Kernel, positions: Floats) -> Floats:
-    """Give [K 1; 1ᵀ 0]⁻¹ for each of (S, n, 2) sets of sensors."""
-    x, y = positions[..., 0], positions[..., 1]
-    apart = np.hypot(x[:, :, None] - x[:, None], y[:, :, None] - y[:, None])
-    among = kernel.in_space(apart, np.eye(x.shape[1], dtype=bool))
-    systems = np.pad(among, ((0, 0), (0, 1), (0, 1)), constant_values=1)
-    systems[:, -1, -1] = 0
-    return np.linalg.inv(systems).astype(np.float64, copy=False)

@@ -21,6 +21,7 @@ from cachenet.recovery.covariance import covariance_of
 from cachenet.recovery.interface import Busy
 from cachenet.recovery.prior import Prior
 from cachenet.spatial.geometry import tiles
+from cachenet.spatial.interpolation import Kriging
 from cachenet.world.plans import Samples
 
 # Up to this many samples, all of them are used for every entry.
@@ -64,17 +65,17 @@ def kriging_std(
         seen = samples.entries[near]
         block = covariance.block(seen, np.concatenate([seen, patch]))
         try:
-            whitening = np.linalg.inv(np.linalg.cholesky(block[:, : len(seen)]))
+            # `Kriging.of` rounds differently, and the baselines keep their results to the bit.
+            kriging = Kriging(np.linalg.inv(np.linalg.cholesky(block[:, : len(seen)])))
         except np.linalg.LinAlgError:
             return None
-        explained = whitening @ block[:, len(seen) :]
-        variances[patch] = covariance.diagonal(patch) - np.einsum("ij,ij->j", explained, explained)
+        variances[patch] = covariance.diagonal(patch) - kriging.explained(block[:, len(seen) :])
         per_sensor = np.bincount(seen % sensors, minlength=sensors)
         accompanied[patch] = per_sensor[patch % sensors] > 0
 
         # Left out, a group g has the errors P[g, g]⁻¹ (Py)[g] and their covariance P[g, g]⁻¹.
-        columns, sampled = whitening[:, : len(own)], seen[: len(own)] % sensors
-        precision, pull = columns.T @ columns, whitening @ y[near] @ columns
+        columns, sampled = kriging.whitening[:, : len(own)], seen[: len(own)] % sensors
+        precision, pull = columns.T @ columns, kriging.whitening @ y[near] @ columns
         groups = np.linalg.inv(precision * (sampled[:, None] == sampled))
         without_sample[own] = pull**2 / precision.diagonal()
         without_sensor[own] = (groups @ pull) ** 2 / groups.diagonal()

@@ -39,35 +39,48 @@ class Kriging(NamedTuple):
     """
 
     whitening: Floats
-    mean_weights: Floats
-    mean_variance: Floats
+    mean_weights: Floats | float = 0.0
+    mean_variance: Floats | float = 0.0
 
     @classmethod
     def of(cls, among: Floats, *, ordinary: bool = False) -> "Kriging":
         """Factor K, or raise `LinAlgError`. The mean is 0, or an unknown constant if `ordinary`."""
-        whitening = np.linalg.inv(np.linalg.cholesky(among))
-        ones = whitening.sum(axis=-1, keepdims=True)
+        whitening = _inverse_triangle(np.asarray(np.linalg.cholesky(among), dtype=np.float64))
         if not ordinary:
-            return cls(whitening, 0 * ones, np.zeros_like(ones[..., 0, :]))
+            return cls(whitening)
+        ones = whitening.sum(axis=-1, keepdims=True)
         information = ones.mT @ ones
         weights = whitening.mT @ ones / information
         return cls(whitening - ones * weights.mT, weights, 1 / information[..., 0])
 
     def weights(self, across: Floats) -> Floats:
         """Give the samples' weights m + HᵀHk, for the (n, targets) covariance k `across`."""
-        return self.mean_weights + self.whitening.mT @ (self.whitening @ across)
+        half, many = self.whitening, across.shape[-1] > across.shape[-2]
+        return self.mean_weights + (half.mT @ half @ across if many else half.mT @ (half @ across))
 
     def explained(self, across: Floats) -> Floats:
         """Give by how much the samples lower each target's variance: |Hk|² + 2 mᵀk − v."""
         whitened = self.whitening @ across
         explained: Floats = np.einsum("...nm,...nm->...m", whitened, whitened)
-        return explained + 2 * (self.mean_weights.mT @ across)[..., 0, :] - self.mean_variance
+        if isinstance(self.mean_weights, np.ndarray):
+            explained += 2 * (self.mean_weights.mT @ across)[..., 0, :] - self.mean_variance
+        return explained
 
     def left_out(self) -> tuple[Floats, Floats]:
         """Krige each sample from the others: give the (n, n) weights, and the errors' variances."""
         precision = self.whitening.mT @ self.whitening
         variances = 1 / precision.diagonal(axis1=-2, axis2=-1)
         return np.eye(precision.shape[-1]) - precision * variances[..., None, :], variances
+
+
+def _inverse_triangle(low: Floats) -> Floats:
+    """In place and by halves, which is several times quicker than NumPy's general inverse."""
+    if (half := low.shape[-1] // 2) <= 16:
+        low[:] = np.linalg.inv(low)
+    else:
+        first, second = map(_inverse_triangle, (low[..., :half, :half], low[..., half:, half:]))
+        low[..., half:, :half] = second @ -low[..., half:, :half] @ first
+    return low
 
 
 def inverse_distance(squares: Floats, values: Floats) -> Floats:

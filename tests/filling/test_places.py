@@ -5,8 +5,6 @@ import pandas as pd
 import pytest
 
 import cachenet
-from cachenet.filling import kriging
-from cachenet.spatial.fitting import KernelMixture
 from tests.filling.support import cover, fill, holes, rmse, shared_covariance, weather
 
 
@@ -37,18 +35,6 @@ def test_error_bars_allow_for_unlike_heights():
 def test_a_sensors_own_place_gives_its_readings():
     xy, truth = weather(np.random.default_rng(2), 10, 8)
     np.testing.assert_array_equal(fill(truth, xy, at=xy[[3]]).at[:, 0], truth[:, 3])
-
-
-def test_leaving_out_by_the_inverse_equals_leaving_out():
-    xy = np.random.default_rng(3).random((7, 2))
-    kernels = KernelMixture(xy, np.ones(1))
-    weights, variances = kriging._Part(kernels).left_out()
-    covariance, ones = kernels.covariance(0), np.ones((6, 1))
-    system = np.block([[covariance[1:, 1:], ones], [ones.T, 0]])
-    right = np.append(covariance[1:, 0], 1)
-    solved = np.linalg.solve(system, right)
-    np.testing.assert_allclose(weights[:, 0], [0, *solved[:-1]], atol=1e-9)
-    assert variances[0] == pytest.approx(covariance[0, 0] - solved @ right)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
