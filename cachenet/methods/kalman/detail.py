@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cachenet.methods.kalman.space import Space, gaussians
-from cachenet.plugin import Floats, Indices
+from cachenet.methods.kalman.space import Space
+from cachenet.plugin import Floats, Indices, gaussian_kernels, krige
 
 _NEIGHBOURS = 10
 _SENSORS_AT_ONCE = 512
@@ -57,7 +57,7 @@ def kriged_change(
     def covariances(first: Indices, second: Indices) -> Floats:
         """Of each layer, between the sensors at the same places of two arrays."""
         squares = (x[first] - x[second]) ** 2 + (y[first] - y[second]) ** 2
-        mixed: Floats = np.tensordot(smooth, gaussians(squares, lengths), 1)
+        mixed: Floats = np.tensordot(smooth, gaussian_kernels(squares, lengths), 1)
         np.copyto(mixed, 1, where=first == second)
         mixed *= deviations.take(first, axis=1) * deviations.take(second, axis=1)
         return mixed
@@ -73,8 +73,7 @@ def kriged_change(
         pairs = covariances(around[:, rows], around[:, columns]).sum(axis=0)
         among[:, rows, columns] = among[:, columns, rows] = pairs
         among[:, diagonal, diagonal] = variances[near]
-        across = covariances(targets[:, None], around)
-        gains = np.linalg.solve(among, across.transpose(1, 2, 0))
-        change.mean[:, targets] = np.einsum("til,ti->lt", gains, residuals[near])
-        change.variance[:, targets] = -np.einsum("til,lti->lt", gains, across)
+        across = covariances(targets[:, None], around).transpose(1, 2, 0)
+        mean, explained = krige(among, across, residuals[near, None])
+        change.mean[:, targets], change.variance[:, targets] = mean[..., 0].T, -explained.T
     return change._replace(variance=np.maximum(change.variance, -0.999 * forecast.variance))

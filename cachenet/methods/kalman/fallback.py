@@ -7,7 +7,7 @@ with the w that would have been best over the last steps:
 
     w = Σ f (f − p) / Σ (f − p)²
 
-Each step's sums are divided by Σ f² + p², so that a storm does not outvote all other steps.
+Each step's sums are divided by Σ f² + p², so that a storm does not outweigh all other steps.
 """
 
 from dataclasses import dataclass
@@ -16,29 +16,27 @@ import numpy as np
 
 from cachenet.methods.kalman.screen import Decoded
 from cachenet.methods.kalman.space import Space
-from cachenet.plugin import Floats, Indices
+from cachenet.plugin import Floats, Indices, inverse_distance, squared_distances
 
 NEAREST = 16
 _MEMORY_STEPS = 16
 # A step with fewer samples counts for less.
-_FULL_VOTE = 3
+_ENOUGH_SAMPLES = 3
 _INTERMITTENT_WEIGHT = 0.5
-# One step decides by itself if the filter's squared error is so many times the guess's.
-_ROUT, _ROUT_SAMPLES = 9, 8
+# One step alone sets w if the filter's squared error is so many times the guess's, on at least so
+# many samples.
+_DECISIVE_RATIO, _DECISIVE_SAMPLES = 9, 8
 # (Σ f² − Σ p²) / (Σ f² + Σ p²) for an RMSE of 1.2 times the guess's, and of twice.
 _LOSING, _LOST = 0.18, 0.6
 
 
 def plain_guess(points: Floats, around: Floats, values: Floats) -> tuple[Floats, Floats]:
     """Give the guess at P points, and the spread of the (P, k) `values` that lie `around` them."""
-    squares = (around[..., 0] - points[:, :1]) ** 2 + (around[..., 1] - points[:, 1:]) ** 2
-    weights = 1 / (squares + 1e-18)
-    weights /= weights.sum(axis=1, keepdims=True)
+    squares = squared_distances(points[:, None], around)[:, 0]
     # Offsets from the nearest value keep a flat field exact.
     offsets = values - values[:, :1]
-    mean = np.einsum("pk,pk->p", weights, offsets)
-    spread = np.einsum("pk,pk->p", weights, (offsets - mean[:, None]) ** 2)
-    return values[:, 0] + mean, np.sqrt(spread)
+    mean = inverse_distance(squares, offsets)
+    return values[:, 0] + mean, np.sqrt(inverse_distance(squares, (offsets - mean[:, None]) ** 2))
 
 
 @dataclass
@@ -72,7 +70,7 @@ class Contest:
         return self.deficit > _LOST
 
     def restart(self) -> None:
-        """Give a new filter its chance. If the last was losing, this one must first win."""
+        """Cap the deficit for a new filter, which is then not `lost`, but may still be `losing`."""
         self.deficit = min(self.deficit, 2 * _LOSING)
 
     def score(
@@ -95,19 +93,19 @@ class Contest:
         total = ff + pp + float(sound.grain @ sound.grain) / 2
         if not 0 < total < np.inf:
             return 0.0
-        rate = min(count / _FULL_VOTE, 1) / _MEMORY_STEPS
+        rate = min(count / _ENOUGH_SAMPLES, 1) / _MEMORY_STEPS
         self.deficit += rate * ((ff - pp) / total - self.deficit)
         self.gain += rate * ((ff - fp) / total - self.gain)
         self.contrast += rate * ((ff - 2 * fp + pp) / total - self.contrast)
         self.miss += max(rate, self.miss == 0) * ((pp / count) ** 0.5 - self.miss)
-        if count >= _FULL_VOTE:
+        if count >= _ENOUGH_SAMPLES:
             outside = np.count_nonzero(abs(plain) > 1.96 * self.width * spread + sound.grain)
             self.width = min(max(self.width * np.exp(0.2 * (outside / count - 0.05)), 0.5), 4)
 
         weight = (
             self.gain / self.contrast if self.losing or (intermittent and self.contrast) else 0.0
         )
-        if len(own) >= _ROUT_SAMPLES and ff > _ROUT * (total - ff):
+        if len(own) >= _DECISIVE_SAMPLES and ff > _DECISIVE_RATIO * (total - ff):
             weight = max(weight, (ff - fp) / (ff - 2 * fp + pp))
         if intermittent:
             weight = max(weight, _INTERMITTENT_WEIGHT)
@@ -118,6 +116,6 @@ class Contest:
         sensors, values, grain = sound
         near = space.nearest(sensors, min(NEAREST, len(sensors)))
         guess, spread = plain_guess(space.points, space.points[sensors][near], values[near])
-        spread = self.width * spread + 1.25 * self.miss * (len(sensors) < _FULL_VOTE)
+        spread = self.width * spread + 1.25 * self.miss * (len(sensors) < _ENOUGH_SAMPLES)
         guess[sensors], spread[sensors] = values, 0
         return guess, np.hypot(spread, grain.max() / 12**0.5)

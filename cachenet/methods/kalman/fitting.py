@@ -15,8 +15,8 @@ import numpy as np
 
 from cachenet.methods.kalman.gaussian import inverse_root
 from cachenet.methods.kalman.scale import POWERS, Warp
-from cachenet.methods.kalman.space import Space, kernels, squared_distances
-from cachenet.plugin import Floats, Indices, Mask
+from cachenet.methods.kalman.space import Space, kernels
+from cachenet.plugin import Floats, Indices, Mask, mackay_step, squared_distances
 
 LASTING_MEMORY = 0.999
 _FIRST_MEMORY = 0.85
@@ -29,7 +29,7 @@ _FIRST_PASSES, _LATER_PASSES = (8, 3), (2, 1)
 _KEPT, _KEPT_OF_WARP = 0.8, 0.95
 # A weight's last value counts for this many samples, and the first guess at the memory for these.
 _INERTIA, _MEMORY_INERTIA = 0.2, 4.0
-# A root must raise the log-likelihood by this much, so that chance does not bend a straight scale.
+# A warp is used only if it raises the log-likelihood by this much, which chance seldom does.
 _WARP_PROOF = 10.0
 _CHANCE_PLACES = 8
 
@@ -97,8 +97,8 @@ def refit(
         turn: A number that chooses the panels.
         afresh: Whether these steps are all that there has been. If not, they add to the earlier
             evidence, and only the weights' shares are fitted, since the filter follows their scale.
-        straight: Whether to use no root, however likely. A root makes a heap of equal readings,
-            such as dry weather's, look likely, and its inverse then blows up every error.
+        straight: Whether to use no warp, however likely. A warp makes many equal readings, such
+            as dry weather's, look likely, and its inverse then magnifies every error.
     """
     sound = list(_trusted(recent, len(space.points)))
     steps = np.repeat(np.arange(len(recent)), [each.sum() for each in sound])
@@ -150,14 +150,13 @@ def _trusted(recent: Sequence[Sampled], sensors: int) -> Iterator[Mask]:
 
 
 def _improved(fit: Fit, earlier: Fit, panels: list["_Panel"], afresh: bool) -> Fit:
-    """One step of MacKay's rule, w ← w αᵀKα / tr(S⁻¹K), and one of Fisher's scoring for a."""
+    """One step of MacKay's rule for the weights, and one of Fisher's scoring for a."""
     found, freedom, slope, information = (
         np.sum(each, axis=0) for each in zip(*(panel.sums(fit) for panel in panels), strict=True)
     )
     scale = max(found.sum() / freedom.sum(), 1e-9)
     prior = _KEPT * earlier.freedom
-    shares = prior * earlier.weights + (found / scale + _INERTIA) * fit.weights
-    weights = shares / (prior + freedom + _INERTIA)
+    weights = mackay_step(fit.weights, found / scale, freedom, _INERTIA, (earlier.weights, prior))
     if afresh:
         weights *= max(scale, 0.1, 1e-8 / weights.sum())
     weights = np.where(fit.weights > 0, np.maximum(weights, 1e-8 * weights.sum()), 0)
@@ -175,7 +174,7 @@ def _improved(fit: Fit, earlier: Fit, panels: list["_Panel"], afresh: bool) -> F
 
 
 def _choose_panels(space: Space, sensors: Indices, turn: int) -> list[Indices]:
-    """All samples of some scattered sensors and, if those are few of many, of some close ones."""
+    """Take all samples of some scattered sensors and, in a large network, of some close ones."""
     counts = np.bincount(sensors, minlength=len(space.points))
     scattered = np.random.PCG64(turn).random_raw(len(counts)).argsort(kind="stable")
     orders = [scattered]

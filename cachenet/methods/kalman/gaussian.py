@@ -8,13 +8,14 @@ b and u are the two *layers*. Each has one entry for each of r knots, and z = b 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cachenet.methods.kalman.space import Space, middle
-from cachenet.plugin import DivergedError, Floats, Indices
+from cachenet.plugin import DivergedError, Floats, Indices, Kriging
 
 DEVIATIONS = 5.0
 """A sample is odd if it is off by this many standard deviations."""
@@ -159,7 +160,7 @@ class Evidence:
         if it is off by five of them, each `width` times the model's, and by more if the others are
         off as well. One spike makes its neighbours look odd too, so the worst is set aside before
         the others are judged. If too many are off, the field itself has moved, and none is faulty.
-        A lone sample has no witness, and always passes.
+        A lone sample cannot be compared with any other, and always passes.
         """
         weights, precisions = self.weights, self.precisions
         samples, least = len(weights), (DEVIATIONS * width) ** 2
@@ -185,13 +186,13 @@ class Evidence:
         return np.where((surprises > limit) & (surprises[worst] <= limit), errors, 0)
 
 
-def cholesky(matrix: Floats) -> Floats:
-    """Factor a covariance that rounding may have left slightly indefinite."""
+def cholesky(matrix: Floats, factor: Callable[[Floats], Any] = np.linalg.cholesky) -> Floats:
+    """Apply `factor` to a covariance that rounding may have left slightly indefinite."""
     for jitter in (0, 1e-13, 1e-10, 1e-7, 1e-4):
         try:
             if jitter:
                 matrix = matrix + jitter * matrix.diagonal().max() * np.eye(len(matrix))
-            return np.asarray(np.linalg.cholesky(matrix), dtype=np.float64)
+            return np.asarray(factor(matrix), dtype=np.float64)
         except np.linalg.LinAlgError:
             continue
     raise DivergedError
@@ -199,19 +200,9 @@ def cholesky(matrix: Floats) -> Floats:
 
 def inverse_root(matrix: Floats) -> Floats:
     """Give the lower triangular H for which HᵀH is the inverse of a covariance."""
-    return _inverse_triangle(cholesky(matrix))
+    return cholesky(matrix, lambda each: Kriging.of(each).whitening)
 
 
 def symmetric(matrices: Floats) -> Floats:
     """Remove the asymmetry that rounding leaves."""
     return (matrices + matrices.swapaxes(-1, -2)) / 2
-
-
-def _inverse_triangle(low: Floats) -> Floats:
-    """In place and by halves, which is several times quicker than NumPy's general inverse."""
-    if (half := len(low) // 2) <= 16:
-        low[:] = np.linalg.inv(low)
-    else:
-        first, second = _inverse_triangle(low[:half, :half]), _inverse_triangle(low[half:, half:])
-        low[half:, :half] = second @ -low[half:, :half] @ first
-    return low

@@ -15,9 +15,18 @@ from cachenet.methods.kalman.fallback import NEAREST, plain_guess
 from cachenet.methods.kalman.fitting import Fit, Sampled
 from cachenet.methods.kalman.gaussian import Belief, symmetric
 from cachenet.methods.kalman.scale import Units, Warp
-from cachenet.methods.kalman.space import Space, gaussians, squared_distances
+from cachenet.methods.kalman.space import Space
 from cachenet.methods.kalman.tracker import Tracker
-from cachenet.plugin import Floats, Indices, Mask
+from cachenet.plugin import (
+    Floats,
+    Indices,
+    Kriging,
+    Mask,
+    gaussian_kernels,
+    krige,
+    median_splits,
+    squared_distances,
+)
 
 _CONSTANT = 10.0
 _STEERING = 0.05
@@ -25,17 +34,23 @@ _STEERING = 0.05
 _PATCH, _AROUND = 2048, 256
 # Beside the sensors' own errors, the fitted kernels count for this many sensors.
 _PRIOR_SENSORS = 4
-# Some places are far odder than most, so 95% of them need more than a normal interval.
+# The errors have heavy tails, so a 95% interval needs this factor on their variance.
 _HEAVY_TAILS = 1.2
 
 
-def covariance(weights: Floats, lengths: Floats, first: Floats, second: Floats) -> Floats:
-    """Give one layer's covariance between two sets of points, without its nugget."""
-    squares = squared_distances(first, second)
-    total = np.full(squares.shape, weights[0])
-    for weight, length in zip(weights[1:-1], lengths, strict=True):
-        total += weight * gaussians(squares, np.array([length]))[0]
+def _covariances(weights: Floats, lengths: Floats, first: Floats, second: Floats) -> Floats:
+    """Give both layers' covariances between two sets of points, with the constant but no nugget."""
+    smooth = gaussian_kernels(squared_distances(first, second), lengths)
+    total: Floats = np.tensordot(weights[:2, 1:-1], smooth, 1)
+    total += (weights[:2, 0] + _CONSTANT * weights[:2].sum(axis=1))[:, None, None]
     return total
+
+
+def _among(weights: Floats, lengths: Floats, points: Floats) -> Floats:
+    """Give the same among one set of points, with the nuggets."""
+    nuggets = weights[:2, -1] + 1e-6 * weights[:2].sum(axis=1)
+    among: Floats = np.multiply.outer(nuggets, np.eye(len(points)))
+    return among + _covariances(weights, lengths, points, points)
 
 
 def digest(
@@ -78,7 +93,7 @@ def estimate_at(
     own = (std[used] / units.scale * warp.slope(readings)) ** 2
     layers = np.array([known["lasting"][used], warp.apply(readings) - known["lasting"][used]])
     values, deviations = np.empty((2, len(places)))
-    for patch in _patches(places, np.arange(len(places)), points[used]) if len(places) else ():
+    for patch in _patches(places, points[used]) if len(places) else ():
         there = places[patch]
         middle = (there.min(axis=0, keepdims=True) + there.max(axis=0)) / 2
         near = squared_distances(middle, points[used])[0].argsort(kind="stable")[:_AROUND]
@@ -99,35 +114,32 @@ def estimate_at(
     return values.clip(low, high), np.minimum(deviations, high - low)
 
 
-def _patches(places: Floats, chosen: Indices, points: Floats) -> list[Indices]:
-    """Halve the places until each part is few, and lies well within its nearest sensors."""
-    low, high = places[chosen].min(axis=0), places[chosen].max(axis=0)
-    inside = squared_distances((low + high)[None] / 2, points) < ((high - low) ** 2).sum() / 4
-    wide = len(points) > _AROUND and inside.sum() > _AROUND / 2
-    if len(chosen) <= (1 if wide else _PATCH):
-        return [chosen]
-    ranked = chosen[places[chosen, (high - low).argmax()].argsort(kind="stable")]
-    return [part for half in np.array_split(ranked, 2) for part in _patches(places, half, points)]
+def _patches(places: Floats, points: Floats) -> list[Indices]:
+    """Halve the places until each part is small, and lies well within its nearest sensors."""
+
+    def is_small(part: Indices) -> bool:
+        low, high = places[part].min(axis=0), places[part].max(axis=0)
+        inside = squared_distances((low + high)[None] / 2, points) < ((high - low) ** 2).sum() / 4
+        return len(part) <= _PATCH and bool(len(points) <= _AROUND or inside.sum() <= _AROUND / 2)
+
+    return median_splits(places, is_small)
 
 
 def _krige(
     weights: Floats, lengths: Floats, points: Floats, layers: Floats, own: Floats, places: Floats
 ) -> tuple[Floats, Floats]:
-    mean, variance = np.zeros((2, len(places)))
-    errors, expected = np.zeros((2, len(points)))
-    for kernel, values in zip(weights[:2], layers, strict=True):
-        constant, centre = _CONSTANT * kernel.sum(), values.mean()
-        among = covariance(kernel, lengths, points, points) + constant
-        inverse = np.linalg.inv(among + (kernel[-1] + 1e-6 * kernel.sum()) * np.eye(len(points)))
-        across = covariance(kernel, lengths, places, points) + constant
-        gains = across @ inverse
-        mean += centre + gains @ (values - centre)
-        variance += np.maximum(kernel.sum() + constant - (gains * across).sum(axis=1), 0)
-        errors += inverse @ (values - centre) / inverse.diagonal()
-        expected += 1 / inverse.diagonal()
-    count = len(points)
-    misfit = (((errors**2 + own) / expected).sum() + _PRIOR_SENSORS) / (count + _PRIOR_SENSORS)
-    inherited = abs(gains) @ own / abs(gains).sum(axis=1)
+    """Give the sum of both layers at the places, and the variances of its errors."""
+    kriging, count = Kriging.of(_among(weights, lengths, points)), len(points)
+    across, centres = _covariances(weights, lengths, points, places), layers.mean(axis=1)
+    gains, centred = kriging.weights(across), (layers - centres[:, None])[:, None]
+    mean = centres.sum() + (centred @ gains).sum(axis=(0, 1))
+    prior = (1 + _CONSTANT) * weights[:2].sum(axis=1, keepdims=True)
+    variance = np.maximum(prior - kriging.explained(across), 0).sum(axis=0)
+    from_others, expected = kriging.left_out()
+    errors = (centred - centred @ from_others).sum(axis=(0, 1))
+    ratios = (errors**2 + own) / expected.sum(axis=0)
+    misfit = (ratios.sum() + _PRIOR_SENSORS) / (count + _PRIOR_SENSORS)
+    inherited = own @ abs(gains[1]) / abs(gains[1]).sum(axis=0)
     return mean, (_HEAVY_TAILS + _PRIOR_SENSORS / count) * misfit * variance + inherited / 2
 
 
@@ -177,10 +189,10 @@ def carried(
     """
     fit, kept = old.learned.fit, origins >= 0
     # Each old kernel's weight goes to the two new ones whose lengths are next to its own.
-    ladder, shares = -np.log(space.lengths), np.zeros((len(lengths) + 2, len(space.guess)))
+    logs, shares = -np.log(space.lengths), np.zeros((len(lengths) + 2, len(space.guess)))
     shares[0, 0] = shares[-1, -1] = 1
-    for index, unit in enumerate(np.eye(len(ladder)), 1):
-        shares[1:-1, index] = np.interp(-np.log(lengths), ladder, unit)
+    for index, unit in enumerate(np.eye(len(logs)), 1):
+        shares[1:-1, index] = np.interp(-np.log(lengths), logs, unit)
     weights = fit.weights @ shares
     weights[:2] = np.maximum(weights[:2], 1e-8 * weights.sum())
     fit = fit._replace(weights=weights, freedom=fit.freedom @ shares)
@@ -213,7 +225,7 @@ def renumbering(origins: Indices, sensors: int) -> Indices:
 
 
 def survivors(sensors: Indices, numbers: Indices) -> Indices:
-    """Give the places of the sensors that go on, in the order of their new `numbers`."""
+    """Give the indices of the sensors that stay, in the order of their new `numbers`."""
     places = numbers[sensors].argsort(kind="stable")
     return places[numbers[sensors[places]] >= 0]
 
@@ -230,20 +242,16 @@ def _move_knots(tracker: Tracker, space: Space, points: Floats, origins: Indices
     The old knots are at `points`, and `origins` has each new knot's old place, or −1.
     """
     new, kept = np.flatnonzero(origins < 0), np.flatnonzero(origins >= 0)
-    # Where each sensor is a knot, only those that go on are witnesses.
+    # Where each sensor is a knot, the new knots are kriged only from those that stay.
     sources = origins[kept] if tracker.space.complete else np.arange(len(points))
     maps, left = np.zeros((2, len(origins), len(points))), np.zeros((2, *space.at_knots[0].shape))
     maps[:, kept, origins[kept]] = 1
     there, here = space.points[space.knots[new]], points[sources]
-    for layer, kernel in enumerate(fit.weights[:2] * space.at_knots[:, 0, 0]):
-        constant, nugget = _CONSTANT * kernel.sum(), kernel[-1] + 1e-6 * kernel.sum()
-        among = (
-            covariance(kernel, space.lengths, here, here) + constant + nugget * np.eye(len(here))
-        )
-        across = covariance(kernel, space.lengths, there, here) + constant
-        maps[layer][np.ix_(new, sources)] = gains = np.linalg.solve(among, across.T).T
-        own = covariance(kernel, space.lengths, there, there) + constant + nugget * np.eye(len(new))
-        left[layer][np.ix_(new, new)] = own - gains @ across.T
+    weights = fit.weights[:2] * space.at_knots[:, 0, 0]
+    across = _covariances(weights, space.lengths, here, there)
+    gains, _ = krige(_among(weights, space.lengths, here), across, np.eye(len(here)))
+    maps[:, new[:, None], sources] = gains
+    left[:, new[:, None], new] = _among(weights, space.lengths, there) - gains @ across
 
     belief, learned, back = tracker.belief, tracker.learned, maps.swapaxes(1, 2)
     blocks = maps[[0, 0, 1]] @ belief.blocks @ back[[0, 1, 1]]

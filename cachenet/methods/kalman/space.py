@@ -1,4 +1,4 @@
-"""What the filter knows of the sensors' places: an order, some knots, and a ladder of kernels.
+"""What the filter knows of the sensors' places: an order, knots, and kernels of many lengths.
 
 The field's covariance is a weighted sum of S kernels: a constant, Gaussians exp(−d²/ℓ²) whose
 lengths ℓ run from the network's extent down to the sensors' spacing, and a nugget. The weights are
@@ -14,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.plugin import Floats, Indices
+from cachenet.plugin import Floats, Indices, gaussian_kernels, median_splits, squared_distances
 
 ALL_KNOTS = 160
 """Up to this many sensors, each is a knot."""
 KNOTS = 128
 _MOST_LENGTHS = 12
 _PROBES = 64
-# A patch of so many sensors chooses among the samples inside it, and so many around it.
+# The search for nearest samples takes so many sensors at a time. It looks at the samples inside
+# their bounding box, and at so many around it.
 _PATCH, _AROUND = 128, 72
 _PLACE_BITS = 2**20 - 1
 
@@ -33,7 +34,7 @@ def survey(positions: Floats) -> dict[str, Any]:
     """
     sensors = len(positions)
     points = in_frame(positions, positions)
-    order = _nearby_order(points, np.arange(sensors))
+    order = np.concatenate(median_splits(points, lambda part: len(part) <= 2))
     knots = np.arange(sensors)
     if sensors > ALL_KNOTS:
         cells = np.split(order, np.arange(1, KNOTS) * sensors // KNOTS)
@@ -121,7 +122,7 @@ class Space:
             inverse = np.linalg.inv(mixed + 0.01 * np.eye(len(knots)))
             for rows in np.array_split(np.arange(len(points)), 1 + len(points) // 1024):
                 squares = squared_distances(points[rows], points[knots])
-                across = gaussians(squares, long)
+                across = gaussian_kernels(squares, long)
                 basis[rows] = part = np.tensordot(weights, across, 1) @ inverse
                 # var(x − F z) = 1 − 2 F k + F K Fᵀ
                 errors = 1 + ((part @ at_knots[:carried] - 2 * across) * part).sum(axis=2)
@@ -145,7 +146,7 @@ class Space:
         return rows @ covariance @ rows.T
 
     def nearest(self, sensors: Indices, count: int, targets: Indices | None = None) -> Indices:
-        """Give, for each target or else each sensor, `count` places in `sensors`, nearest first.
+        """Give, for each target or else each sensor, `count` indices into `sensors`, nearest first.
 
         A LAN's hosts have no SciPy, and so no k-d tree.
         """
@@ -179,22 +180,8 @@ class Space:
 
 def kernels(points: Floats, lengths: Floats) -> Floats:
     """Give (S, n, n): the constant, each Gaussian and the nugget, between n points."""
-    smooth = gaussians(squared_distances(points, points), np.concatenate([[np.inf], lengths]))
+    smooth = gaussian_kernels(squared_distances(points, points), np.append(np.inf, lengths))
     return np.concatenate([smooth, np.eye(len(points))[None]])
-
-
-def gaussians(squares: Floats, lengths: Floats) -> Floats:
-    """Give exp(−d²/ℓ²) for each length, along a new first axis."""
-    # The cap keeps out subnormal numbers, which are slow.
-    values: Floats = np.multiply.outer(-(lengths**-2.0), squares)
-    return np.exp(np.maximum(values, -40, out=values), out=values)
-
-
-def squared_distances(first: Floats, second: Floats) -> Floats:
-    """Give d² between two sets of points."""
-    across, along = (np.subtract.outer(first[:, axis], second[:, axis]) for axis in (0, 1))
-    squares: Floats = across * across + along * along
-    return squares
 
 
 def middle(values: Floats) -> float:
@@ -213,13 +200,3 @@ def _closest(points: Floats, sampled: Floats, places: Indices, count: int) -> In
 def _spacing(squares: Floats) -> float:
     """The median distance to the nearest point that is somewhere else."""
     return float(np.sqrt(np.median(np.where(squares > 0, squares, 1).min(axis=1))))
-
-
-def _nearby_order(points: Floats, sensors: Indices) -> Indices:
-    """The leaves of a k-d tree, from left to right."""
-    if len(sensors) <= 2:
-        return sensors
-    own = points[sensors]
-    ranked = sensors[own[:, np.ptp(own, axis=0).argmax()].argsort(kind="stable")]
-    halves = ranked[: len(ranked) // 2], ranked[len(ranked) // 2 :]
-    return np.concatenate([_nearby_order(points, half) for half in halves])
