@@ -2,15 +2,16 @@
 
 import contextlib
 import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 
+from cachenet.base.arrays import Floats
 from cachenet.base.text import as_cell
 from cachenet.errors import InputError
-from cachenet.world.dataset import Dataset
+from cachenet.world.dataset import Dataset, Readings
 
-_STEPS_AT_ONCE = 256
+_CELLS_AT_ONCE = 2**16
 
 
 def csv_bytes(rows: Iterable[Iterable[object]], line_end: str = "\n") -> bytes:
@@ -30,6 +31,25 @@ def csv_bytes(rows: Iterable[Iterable[object]], line_end: str = "\n") -> bytes:
     return text.encode(errors="backslashreplace")  # A file's name need not be Unicode.
 
 
+def step_header(ids: Iterable[str]) -> bytes:
+    """Give the first line of a table with a row for each step and a column for each id."""
+    return csv_bytes([("time", *ids)])
+
+
+def step_rows(times: Sequence[str], values: Floats) -> bytes:
+    """Give the rows of such a table for some steps."""
+    return csv_bytes([time, *row] for time, row in zip(times, values.tolist(), strict=True))
+
+
+def write_by_step(path: Path, times: Sequence[str], ids: Sequence[str], values: Readings) -> None:
+    """Write such a table as a new file, in pieces that keep memory flat. Raises `OSError`."""
+    steps = max(_CELLS_AT_ONCE // len(ids), 1)
+    with path.open("xb") as file:
+        file.write(step_header(ids))
+        for first in range(0, len(values), steps):
+            file.write(step_rows(times[first : first + steps], values[first : first + steps]))
+
+
 def write_pair(dataset: Dataset, folder: Path) -> tuple[Path, Path]:
     """Write `readings.csv` and `sensors.csv` into `folder`, where neither may exist yet."""
     readings, positions = folder / "readings.csv", folder / "sensors.csv"
@@ -46,11 +66,8 @@ def write_pair(dataset: Dataset, folder: Path) -> tuple[Path, Path]:
 
 def write_readings(dataset: Dataset, path: Path) -> None:
     """Write the readings as a new file, with a row for each step and a column for each sensor."""
-    with _writing(path.parent), path.open("xb") as file:
-        file.write(csv_bytes([("time", *dataset.sensors)]))
-        for first in range(0, len(dataset.readings), _STEPS_AT_ONCE):
-            rows = enumerate(dataset.readings[first : first + _STEPS_AT_ONCE].tolist(), first)
-            file.write(csv_bytes([dataset.times[step], *row] for step, row in rows))
+    with _writing(path.parent):
+        write_by_step(path, dataset.times, dataset.sensors, dataset.readings)
 
 
 @contextlib.contextmanager

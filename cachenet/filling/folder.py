@@ -1,7 +1,7 @@
 """Writing a fill's folder. docs/fill.md describes each file."""
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,13 @@ from cachenet.base.arrays import Floats
 from cachenet.errors import RunError
 from cachenet.files.disk import FORMAT, append_file, write_file, write_json
 from cachenet.files.layout import settings_as_toml
-from cachenet.files.writing import csv_bytes
+from cachenet.files.writing import csv_bytes, write_by_step
 from cachenet.filling.job import Finished
 from cachenet.filling.places import Places
 from cachenet.filling.series import Values
 from cachenet.version import __version__
 from cachenet.world.dataset import Dataset, time_index
 
-_CELLS_AT_ONCE = 2**20
 _AXIS_LABELS = {
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
@@ -33,7 +32,7 @@ def write_folder(folder: Path, finished: Finished) -> None:
     readings = dataset.readings[:]
     tables = {"field": filling.field.values, "std": filling.field.std, "truth": readings}
     for name, values in tables.items():
-        _write_by_step(folder / f"{name}.csv", dataset.times, dataset.sensors, values)
+        _write_table(folder / f"{name}.csv", dataset.times, dataset.sensors, values)
     flags = (
         (dataset.times[step], dataset.sensors[sensor], float(readings[step, sensor]))
         for step, sensor in np.argwhere(filling.flagged & ~np.isnan(readings))
@@ -41,8 +40,8 @@ def write_folder(folder: Path, finished: Finished) -> None:
     write_file(folder / "flags.csv", csv_bytes([("time", "sensor", "value"), *flags]))
     for name, places in finished.job.places.items():
         estimates = finished.estimates[name]
-        _write_by_step(folder / f"{name}.csv", dataset.times, places.ids, estimates.values)
-        _write_by_step(folder / f"{name}-std.csv", dataset.times, places.ids, estimates.std)
+        _write_table(folder / f"{name}.csv", dataset.times, places.ids, estimates.values)
+        _write_table(folder / f"{name}-std.csv", dataset.times, places.ids, estimates.std)
         rows = zip(
             places.ids, *(each.tolist() for each in places.coordinates.values()), strict=True
         )
@@ -73,13 +72,10 @@ def _writing(path: Path) -> Iterator[None]:
         raise RunError(f"cannot write {path}: {error.strerror}; mend that and repeat") from None
 
 
-def _write_by_step(path: Path, times: Sequence[str], ids: Iterable[str], values: Floats) -> None:
-    steps = max(_CELLS_AT_ONCE // values.shape[1], 1)
+def _write_table(path: Path, times: Sequence[str], ids: Sequence[str], values: Floats) -> None:
     with _writing(path):
-        append_file(path, csv_bytes([("time", *ids)]))
-        for first in range(0, len(values), steps):
-            rows = enumerate(values[first : first + steps].tolist(), first)
-            append_file(path, csv_bytes((times[step], *row) for step, row in rows))
+        write_by_step(path, times, ids, values)
+        append_file(path, b"")  # Waits until it is on the disk.
 
 
 def _write_netcdf(path: Path, dataset: Dataset, places: Places, estimates: Values) -> None:

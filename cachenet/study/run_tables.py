@@ -11,7 +11,7 @@ import numpy as np
 
 from cachenet.base.arrays import Floats, Indices
 from cachenet.files.disk import FORMAT, append_file, put_in_place
-from cachenet.files.writing import csv_bytes
+from cachenet.files.writing import csv_bytes, step_header, step_rows
 from cachenet.sim.protocol import COORDINATOR
 from cachenet.sim.protocol.ledger import COLUMNS, by_class
 from cachenet.sim.scenario.experiment import Experiment
@@ -34,7 +34,9 @@ ALWAYS = ("field.csv", "truth.csv", "sampled.csv", "windows.csv", "rounds.csv")
 
 def header(name: str, experiment: Experiment) -> bytes:
     """Give the first line of a growing table."""
-    return csv_bytes([_HEADERS.get(name) or ["time", *experiment.dataset.sensors]])
+    if name in _HEADERS:
+        return csv_bytes([_HEADERS[name]])
+    return step_header(experiment.dataset.sensors)
 
 
 def window_rows(experiment: Experiment, window: ScoredWindow, totals: Totals) -> dict[str, bytes]:
@@ -136,7 +138,7 @@ def _round_rows(window: ScoredWindow) -> Iterator[list[Any]]:
 
 def _by_step(experiment: Experiment, window: SampledWindow, values: Floats) -> bytes:
     times = experiment.dataset.times[window.field_steps.start : window.field_steps.stop]
-    return csv_bytes([time, *row] for time, row in zip(times, values.tolist(), strict=True))
+    return step_rows(times, values)
 
 
 def write_arrays(
