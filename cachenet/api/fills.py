@@ -1,12 +1,13 @@
-"""`cachenet.fill`."""
+"""`cachenet.fill`, and the reading of a fill's settings, which `cachenet fill` shares."""
 
 from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from cachenet.errors import InputError
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from cachenet.base.arrays import Floats, Mask
+    from cachenet.filling.job import FillJob
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -138,7 +140,7 @@ def fill(
 
     from cachenet.files.disk import claim_folder
     from cachenet.filling.folder import write_folder
-    from cachenet.filling.job import execute, prepare
+    from cachenet.filling.job import execute
 
     if not isinstance(scenario, str | os.PathLike | None):
         raise InputError("the first argument is a scenario file: give data as readings=...")
@@ -169,3 +171,40 @@ def fill(
         flagged=finished.filling.flagged,
         **further,
     )
+
+
+def prepare(scenario_file: Path | None, settings: Mapping[str, Any]) -> FillJob:
+    """Check the settings, and read the files. `readings`, `positions` and `at` may be data."""
+    from cachenet.files.formats.sources import paths_in
+    from cachenet.files.options import ReadOptions
+    from cachenet.filling.job import FillRequest, read_job
+    from cachenet.filling.places import MAX_GRID
+    from cachenet.sim.scenario import read_scenario
+    from cachenet.world.quantities import Quantity
+
+    own, sources = ("quantity", "at", "grid"), ("readings", "positions")
+    known = (*own, *sources, "bounds", "seed", *ReadOptions.model_fields)
+    given = {name.replace("-", "_"): each for name, each in settings.items() if each is not None}
+    if strange := given.keys() - set(known):
+        raise InputError(f"fill has no setting {min(strange)!r}: it takes {', '.join(known)}")
+    quantity, at, grid = (given.pop(name, None) for name in own)
+    if quantity is not None and quantity not in get_args(Quantity):
+        raise InputError(f"quantity = {quantity!r}: choose among {', '.join(get_args(Quantity))}")
+    if grid is not None and not (str(grid).isdecimal() and 1 <= int(str(grid)[:20]) <= MAX_GRID):
+        raise InputError(f"--grid {grid!s:.30}: should be a whole number from 1 to {MAX_GRID:,}")
+    data = {key: given.pop(key) for key in sources if key in given and not paths_in(given[key])}
+    scenario = read_scenario(scenario_file, given)
+    if (readings := data.get("readings", scenario.readings)) is None:
+        raise InputError("there is nothing to fill: give --readings FILE and --positions FILE")
+    request = FillRequest(
+        name=Path(scenario.readings[0]).name if scenario.readings else "data from Python",
+        readings=readings,
+        positions=data.get("positions", scenario.positions),
+        options=scenario,
+        quantity=quantity,
+        bounds=scenario.bounds,
+        seed=scenario.seed,
+        at=at,
+        grid=None if grid is None else int(grid),
+    )
+    return read_job(request)

@@ -58,8 +58,9 @@ def command(
     cachenet fill --readings rh.csv --positions sensors.csv --set 'bounds=[0,100]' --grid 50
     """
     # SciPy and the reader are slow to import, and `cachenet --help` imports every command.
+    from cachenet.api.fills import prepare
     from cachenet.filling.folder import write_folder
-    from cachenet.filling.job import execute, prepare
+    from cachenet.filling.job import execute
 
     job = prepare(scenario_file, {k: v for k, v in flags.items() if v is not None} | overrides)
     for note in job.dataset.notes:

@@ -1,11 +1,9 @@
-"""A fill from its settings to its summary. Whatever is wrong with the input is found first."""
+"""A fill from its inputs to its summary. Whatever is wrong with the input is found first."""
 
 import os
 import time
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any, TypedDict, get_args
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -13,11 +11,10 @@ from cachenet.base.progress import doing
 from cachenet.base.text import counted
 from cachenet.errors import InputError
 from cachenet.files.disk import FORMAT
-from cachenet.files.formats.sources import paths_in
 from cachenet.files.loading import load
 from cachenet.files.names import some
 from cachenet.files.options import ReadOptions
-from cachenet.filling.places import MAX_GRID, Places, far_warnings, grid_places, listed_places
+from cachenet.filling.places import Places, far_warnings, grid_places, listed_places
 from cachenet.filling.series import (
     LEAST_FOR_PLACES,
     Filling,
@@ -28,14 +25,10 @@ from cachenet.filling.series import (
     fill_series,
 )
 from cachenet.recovery.settings import plain_bounds
-from cachenet.sim.scenario import Scenario, read_scenario
 from cachenet.version import __version__
 from cachenet.world.dataset import Dataset
 from cachenet.world.quantities import Quantity
 
-SETTINGS = ("readings", "positions", "bounds", "seed", *ReadOptions.model_fields)
-"""Those of a scenario's settings that a fill uses."""
-OWN_SETTINGS = ("quantity", "at", "grid")
 KIND = "fill"
 _LARGEST = 1e100
 # A score that rests on fewer hidden readings gets a warning.
@@ -64,11 +57,35 @@ class FillSummary(TypedDict):
     warnings: list[str]
 
 
+@dataclass(frozen=True, kw_only=True)
+class FillRequest:
+    """What the user asked for, once each setting has been checked.
+
+    Attributes:
+        name: What the summary calls the readings.
+        readings: Files or data, as `load` takes them. So are the `positions`.
+        options: How to read them.
+        quantity: None if the user did not say.
+        at: A file, a DataFrame or an array of further places, or None.
+        grid: The number of cells along the grid's longer side, or None.
+    """
+
+    name: str
+    readings: Any
+    positions: Any
+    options: ReadOptions
+    quantity: Quantity | None
+    bounds: tuple[float, float] | None
+    seed: int
+    at: Any
+    grid: int | None
+
+
 @dataclass(frozen=True)
 class FillJob:
     """Checked input. `places` may hold "at" and "grid", and the dataset has all warnings so far."""
 
-    scenario: Scenario
+    request: FillRequest
     dataset: Dataset
     quantity: Quantity
     places: dict[str, Places]
@@ -85,30 +102,11 @@ class Finished:
     summary: FillSummary
 
 
-def prepare(scenario_file: Path | None, settings: Mapping[str, Any]) -> FillJob:
-    """Check the settings, and read the files. `readings`, `positions` and `at` may be data."""
-    began = time.perf_counter()
-    given = {name.replace("-", "_"): each for name, each in settings.items() if each is not None}
-    said, at, grid = (given.pop(name, None) for name in OWN_SETTINGS)
-    if strange := given.keys() - set(SETTINGS):
-        raise InputError(
-            f"fill has no setting {min(strange)!r}: it takes {', '.join(OWN_SETTINGS + SETTINGS)}"
-        )
-    if said is not None and said not in get_args(Quantity):
-        raise InputError(f"quantity = {said!r}: choose among {', '.join(get_args(Quantity))}")
-    quantity: Quantity = said or "plain"
-    cells = None if grid is None else _grid_size(grid)
-    data = {
-        key: given.pop(key) for key in SETTINGS[:2] if key in given and not paths_in(given[key])
-    }
-    scenario = read_scenario(scenario_file, given)
-    sources: dict[str, Any] = {
-        "readings": scenario.readings,
-        "positions": scenario.positions,
-    } | data
-    if sources["readings"] is None:
-        raise InputError("there is nothing to fill: give --readings FILE and --positions FILE")
-    if quantity == "angle" and scenario.bounds:
+def read_job(request: FillRequest) -> FillJob:
+    """Read the files, and check that they can be filled as asked."""
+    began, at, cells = time.perf_counter(), request.at, request.grid
+    quantity: Quantity = request.quantity or "plain"
+    if quantity == "angle" and request.bounds:
         raise InputError("angles wrap around, so they have no bounds: leave out `bounds`")
     if quantity == "counter" and (at is not None or cells):
         raise InputError(
@@ -117,37 +115,31 @@ def prepare(scenario_file: Path | None, settings: Mapping[str, Any]) -> FillJob:
         )
 
     with doing("reading the data"):
-        dataset = load(sources["readings"], sources["positions"], scenario, said)
+        dataset = load(request.readings, request.positions, request.options, request.quantity)
     readings, places, warnings = dataset.readings[:], {}, list(dataset.warnings)
     if np.nanmax(np.abs(readings)) > _LARGEST:
         raise InputError(f"some readings are beyond {_LARGEST:g}: name such markers with --missing")
     if at is not None:
         source = os.fspath(at) if isinstance(at, os.PathLike) else at
-        places["at"] = listed_places(source, dataset, scenario)
+        places["at"] = listed_places(source, dataset, request.options)
         warnings += far_warnings(places["at"], dataset)
     if cells:
         places["grid"] = grid_places(cells, dataset)
     if places and (~np.isnan(readings)).any(axis=0).sum() < LEAST_FOR_PLACES:
         raise InputError("one sensor says nothing of other places: leave out --at and --grid")
-    return FillJob(scenario, replace(dataset, warnings=warnings), quantity, places, began)
-
-
-def _grid_size(grid: Any) -> int:
-    if not (str(grid).isdecimal() and 1 <= int(str(grid)[:20]) <= MAX_GRID):
-        raise InputError(f"--grid {grid!s:.30}: should be a whole number from 1 to {MAX_GRID:,}")
-    return int(grid)
+    return FillJob(request, replace(dataset, warnings=warnings), quantity, places, began)
 
 
 def execute(job: FillJob, progress: Progress = lambda share, words: None) -> Finished:
     """Fill the gaps, and estimate at the job's places."""
-    dataset, scenario, readings = job.dataset, job.scenario, job.dataset.readings[:]
+    dataset, request, readings = job.dataset, job.request, job.dataset.readings[:]
     filling = fill_series(
         readings,
         dataset.positions,
         np.vstack([np.empty((0, 2)), *(each.positions for each in job.places.values())]),
         kind=job.quantity,
-        bounds=scenario.bounds or (-np.inf, np.inf),
-        seed=scenario.seed,
+        bounds=request.bounds or (-np.inf, np.inf),
+        seed=request.seed,
         progress=progress,
     )
     counts = {name: len(each.ids) for name, each in job.places.items()}
@@ -159,7 +151,7 @@ def execute(job: FillJob, progress: Progress = lambda share, words: None) -> Fin
         "cachenet": __version__,
         "kind": KIND,
         "data": {
-            "name": Path(scenario.readings[0]).name if scenario.readings else "data from Python",
+            "name": request.name,
             "quantity": dataset.quantity,
             "unit": dataset.unit,
             "steps": len(readings),
@@ -169,8 +161,8 @@ def execute(job: FillJob, progress: Progress = lambda share, words: None) -> Fin
         },
         "sensors": len(dataset.sensors),
         "quantity": job.quantity,
-        "bounds": plain_bounds(scenario.bounds) if scenario.bounds else None,
-        "seed": scenario.seed,
+        "bounds": plain_bounds(request.bounds) if request.bounds else None,
+        "seed": request.seed,
         "cells": {
             "read": readings.size - missing,
             "filled": missing - empty,
@@ -195,7 +187,7 @@ def _doubts(job: FillJob, filling: Filling) -> list[str]:
         found.append(
             f"no other sensor can stand in for {some(sensors[empty].tolist())}: left empty"
         )
-    low, high = job.scenario.bounds or (-np.inf, np.inf)
+    low, high = job.request.bounds or (-np.inf, np.inf)
     if outside := int(((readings < low) | (readings > high)).sum()):
         found.append(
             f"field.csv replaces {counted(outside, 'reading')} outside the bounds; "
