@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from cachenet.filling.gaps import blackouts, inverse_distance, readings_around, 
 from cachenet.filling.kriging import Kriged, krige
 from cachenet.filling.models import MODELS, Estimates, Models
 from cachenet.filling.quantities import Counter, Plain, hold, quantity_for
-from cachenet.filling.trial import Hidden, Score, score
+from cachenet.filling.trial import Hidden
+from cachenet.world.scores import ErrorSums
 
 Progress = Callable[[float, str], None]
 """Is told the share of the work that is done, and what is being done."""
@@ -24,6 +25,13 @@ LEAST_FOR_PLACES = 2
 # A small table gets more trials, since each hides few readings.
 _TRIAL_CELLS, _MOST_TRIALS = 300_000, 4
 _LENGTHS = (1, 2, 6, 49)
+
+
+class Score(TypedDict):
+    """The mean absolute error and the root mean square error, in the readings' unit."""
+
+    mae: float
+    rmse: float
 
 
 class ByLength(Score):
@@ -184,8 +192,8 @@ class _Filler:
         errors = quantity.difference(values, readings)[read]
         width = trial.choose_width(errors, std[read], readings.shape[1])
         plain = self._by_distance(readings, values)
-        idw = score(quantity.difference(plain, readings)[read])
-        return restored(there, width), {**score(errors), "idw": idw}
+        idw = _score(quantity.difference(plain, readings)[read])
+        return restored(there, width), {**_score(errors), "idw": idw}
 
     def _try(self, hidden: Mask) -> Hidden:
         quantity, truth = self._quantity, self._readings[hidden]
@@ -223,10 +231,15 @@ class _Filler:
         return [models.estimate(layer, done) for models, layer in pairs]
 
 
+def _score(errors: Floats) -> Score:
+    sums = ErrorSums.of(errors)
+    return {"mae": float(sums.mae), "rmse": float(sums.rmse)}
+
+
 def _gap_score(hidden: Hidden, blend: Floats, real_std: Floats) -> GapScore:
     """The real gaps may be harder or easier than the hidden ones, as their error bars tell."""
     errors = blend @ hidden.errors
-    tried, real, usual = score(errors), score(real_std), score(hidden.std)
+    tried, real, usual = _score(errors), _score(real_std), _score(hidden.std)
     by_length: list[ByLength] = []
     for shortest, beyond in zip(_LENGTHS, (*_LENGTHS[1:], None), strict=True):
         if (own := (hidden.lengths >= shortest) & (hidden.lengths < (beyond or np.inf))).any():
@@ -235,8 +248,8 @@ def _gap_score(hidden: Hidden, blend: Floats, real_std: Floats) -> GapScore:
                     "shortest": shortest,
                     "longest": beyond and beyond - 1,
                     "hidden": int(own.sum()),
-                    **score(errors[own]),
-                    "line_mae": score(hidden.line[own])["mae"],
+                    **_score(errors[own]),
+                    "line_mae": _score(hidden.line[own])["mae"],
                 }
             )
     return {
@@ -244,7 +257,7 @@ def _gap_score(hidden: Hidden, blend: Floats, real_std: Floats) -> GapScore:
         "rmse": tried["rmse"] * (real["rmse"] / usual["rmse"] if usual["rmse"] else 1),
         "hidden": len(errors),
         "trial": tried,
-        "line": score(hidden.line),
-        "idw": score(hidden.idw),
+        "line": _score(hidden.line),
+        "idw": _score(hidden.idw),
         "by_length": by_length,
     }

@@ -5,26 +5,19 @@ the error bars are chosen with the answers in view.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 
 from cachenet.base.arrays import Floats, Mask
 from cachenet.filling.gaps import find_gaps
+from cachenet.world.scores import Z_95
 
-Z_95 = 1.96
 FIRST_BLEND = np.array([0.4, 0.6, 0.0])
 _HIDDEN_SHARE, _MOST_COPIES = 0.08, 200
 # What is assumed without a trial counts for this many hidden gaps.
 _INERTIA = 3.0
 _LEAST_WIDTH = 0.2
-
-
-class Score(TypedDict):
-    """The mean absolute error and the root mean square error, in the readings' unit."""
-
-    mae: float
-    rmse: float
 
 
 class Hidden(NamedTuple):
@@ -129,8 +122,3 @@ def choose_width(errors: Floats, std: Floats, independent: float) -> float:
     if factor < 1:
         factor **= independent / (independent + _INERTIA)
     return factor * (1 + 1.5 / max(independent, 1))
-
-
-def score(errors: Floats) -> Score:
-    """Sum up some errors."""
-    return {"mae": float(np.abs(errors).mean()), "rmse": float(np.sqrt(np.square(errors).mean()))}

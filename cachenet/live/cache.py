@@ -99,7 +99,7 @@ class _Process:
 
     def _open(self) -> None:
         assert self._config
-        described = self._config.model_dump(mode="json") | {"identity": self._party.facts.network}
+        described = self._config.as_fact() | {"identity": self._party.facts.network}
         if described != self._store.fact("charter"):
             with self._store.transaction():
                 self._store.set_fact("charter", described)

@@ -11,9 +11,10 @@ from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from cachenet.base.arrays import Floats
+from cachenet.base.stored_names import attributes_by_name
 from cachenet.errors import InputError
 from cachenet.files.cells.degrees import Projection
 from cachenet.live.core.design import Sensors
@@ -22,6 +23,13 @@ from cachenet.live.times import SECOND, label
 from cachenet.recovery.prior import Kernel
 
 Clock = Literal["wall", "manual"]
+# The last five are those of the `Kernel`. An attribute that is not here stops the import.
+_ATTRIBUTES = attributes_by_name(
+    "identity sensors positions degrees unit coverage centres edges urls method window seed kernel "
+    "step clock grace retention lateness timezone missing synthetic centre "
+    "length nugget memory broader shares"
+)
+_STORED_NAMES = {attribute: name for name, attribute in _ATTRIBUTES.items()}
 
 
 class Config(BaseModel):
@@ -51,6 +59,8 @@ class Config(BaseModel):
         synthetic: The settings of the synthetic field, if the caches feed themselves.
         centre: That of the `projection`, once the sensors are no longer the first.
     """
+
+    model_config = ConfigDict(alias_generator=_STORED_NAMES.__getitem__, populate_by_name=True)
 
     identity: str = ""
     sensors: list[str]
@@ -83,14 +93,18 @@ class Config(BaseModel):
         except ValueError:
             return None
 
+    def as_fact(self) -> dict[str, Any]:
+        """Give the form that `stored` takes."""
+        return self.model_dump(mode="json", by_alias=True)
+
     def check_same(self, stored: "Config", holder: str) -> None:
         """Raise `InputError` unless what is stored under another configuration fits this one."""
-        for name, words in (
-            ("sensors", "other sensors"),
-            ("step", "another --step"),
-            ("coverage", "other caches or another coverage"),
+        for differs, words in (
+            (stored.sensors != self.sensors, "other sensors"),
+            (stored.step != self.step, "another --step"),
+            (stored.coverage != self.coverage, "other caches or another coverage"),
         ):
-            if getattr(stored, name) != getattr(self, name):
+            if differs:
                 raise InputError(
                     f"{holder} holds a network with {words}: start it as before, or give another "
                     "--state"

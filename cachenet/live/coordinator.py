@@ -124,7 +124,7 @@ def _resume(plan: Plan, party: Party, store: MirroredStore) -> None:
     with store.transaction():
         store.set_fact("listed", now)
         store.set_fact("last model", model)
-        store.set_fact("charter", plan.config.model_dump(mode="json"))
+        store.set_fact("charter", plan.config.as_fact())
         store.set_fact("facts", party.facts)
 
 

@@ -154,7 +154,7 @@ def make_plan(
     if stored:
         config.check_same(stored, "the state folder")
     parts: dict[str, Any] = {
-        "config": config.model_dump_json(),
+        "config": config.model_dump_json(by_alias=True),
         "jobs": [pack_job(job) for job in jobs],
         "scenarios": [each.model_dump(exclude_unset=True) for each in scenarios],
         "history": history,

@@ -12,11 +12,12 @@ import pickle
 import re
 import shutil
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cachenet.base.stored_names import StoredNames
 from cachenet.errors import InputError, RunError
 from cachenet.files.disk import (
     CHECKPOINT,
@@ -46,6 +47,12 @@ log = logging.getLogger(__name__)
 SWEEP, COMPARISON = "sweep.json", "compare.json"
 _FINGERPRINTS = "plan.json"
 _RUNS, _TRIALS = "runs.jsonl", "tuning.jsonl"
+_STORED = StoredNames(
+    {
+        Study: "varied seeds points source skipped",
+        Point: "label values settings candidates holdout optional",
+    }
+)
 Tasks = Iterable[tuple[Run, Experiment]]
 
 
@@ -124,7 +131,9 @@ class _Folder(MemoryStore):
 
     def _enter(self, run: Run, summary: Summary) -> None:
         path = self.path / (_RUNS if run.candidate is None else _TRIALS)
-        line = {key: value for key, value in run._asdict().items() if value is not None}
+        line = {"point": run.point, "seed": run.seed}
+        if run.candidate is not None:
+            line["candidate"] = run.candidate
         try:
             if path.exists() and _is_torn(path):
                 with path.open("r+b") as file:
@@ -282,13 +291,16 @@ class ComparisonFolder(_Folder):
 
 
 def _study_as_json(study: Study) -> dict[str, Any]:
-    points = list(map(asdict, study.points))
-    return asdict(study) | {"points": [point.pop("settings") for point in points], "about": points}
+    stored: dict[str, Any] = _STORED.plain(study)
+    points = stored["points"]
+    return stored | {"points": [point.pop("settings") for point in points], "about": points}
 
 
 def _study_from(stored: Mapping[str, Any]) -> Study:
     pairs = zip(stored["points"], stored["about"], strict=True)
-    points = [Point(settings=dict(settings), **about) for settings, about in pairs]
+    points = [
+        _STORED.build(Point, about | {"settings": dict(settings)}) for settings, about in pairs
+    ]
     varied, seeds = list(stored["varied"]), list(stored["seeds"])
     return Study(varied, seeds, points, stored["source"], stored["skipped"])
 

@@ -1,11 +1,12 @@
 """A run's running totals, and the summary that follows from them."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 
+from cachenet.base.stored_names import StoredNames
 from cachenet.files.disk import FORMAT
 from cachenet.recovery.interface import Status, worst
 from cachenet.sim.protocol import transcript
@@ -13,11 +14,12 @@ from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.radio.meter import Meter
 from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.flags import Extremes, Flags
-from cachenet.study.scores import Errors, FieldErrors, doubts
+from cachenet.study.scores import doubts
 from cachenet.study.summary import DataFacts, FaultSpan, LinkTotals, Summary
 from cachenet.study.traces import Trace
 from cachenet.study.windows import SampledWindow, ScoredWindow
 from cachenet.version import __version__
+from cachenet.world.scores import Errors, FieldErrors
 
 _MOST_NAMED = 10
 
@@ -72,9 +74,9 @@ class Totals:
         self.empty_windows += unfilled and window.status in (Status.CONVERGED, Status.FINISHED)
         self.errors += window.errors
         self.field_errors += window.field_errors
-        within, offered = window.cover
-        self.within_interval += within
-        self.with_interval += offered
+        unsampled = window.unsampled_errors
+        self.within_interval += int(unsampled.within_interval)
+        self.with_interval += int(unsampled.with_interval)
         self.flags.add(window)
         self.extremes.add(window, experiment.job.problem.bounds)
         said = (solution.estimates[cache].warning for cache in sorted(solution.estimates))
@@ -200,7 +202,7 @@ class Totals:
     def to_json(self) -> dict[str, Any]:
         """Give a copy that JSON can hold."""
         parts = {"ledger": self.ledger.link_rows(), "meter": self.meter and self.meter.to_json()}
-        return asdict(replace(self, ledger=Ledger(), meter=None)) | parts
+        return {**_STORED.plain(replace(self, ledger=Ledger(), meter=None)), **parts}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], experiment: Experiment) -> "Totals":
@@ -211,16 +213,35 @@ class Totals:
             meter.restore(stored["meter"])
         yardsticks = stored.get("yardsticks", {})
         parts: dict[str, Any] = {
-            "errors": Errors(**stored["errors"]),
-            "field_errors": FieldErrors.from_json(stored["field_errors"]),
-            "yardsticks": {name: FieldErrors.from_json(each) for name, each in yardsticks.items()},
-            "flags": Flags(**stored.get("flags", {})),
-            "extremes": Extremes(**stored.get("extremes", {})),
-            "trace": Trace(**stored.get("trace", {})),
+            "errors": _STORED.build(Errors, stored["errors"]),
+            "field_errors": _field_errors(stored["field_errors"]),
+            "yardsticks": {name: _field_errors(each) for name, each in yardsticks.items()},
+            "flags": _STORED.build(Flags, stored.get("flags", {})),
+            "extremes": _STORED.build(Extremes, stored.get("extremes", {})),
+            "trace": _STORED.build(Trace, stored.get("trace", {})),
             "ledger": ledger,
             "meter": meter,
         }
-        return cls(**stored | parts)
+        return _STORED.build(cls, stored | parts)
+
+
+_STORED = StoredNames(
+    {
+        Totals: "windows rounds statuses empty_windows errors field_errors yardsticks field_steps "
+        "last_step within_interval with_interval flags extremes said unreliable_sent "
+        "unreliable_arrived readings_sent readings_stored solve_seconds total_seconds efforts "
+        "ledger meter trace",
+        Errors: "ratios estimates unsampled_squares unsampled",
+        FieldErrors: "squares energy errors",
+        Flags: "sensors recent fresh lasting ended",
+        Extremes: "negative_reading largest_reading lowest_estimate outside",
+        Trace: "windows sums",
+    }
+)
+
+
+def _field_errors(stored: dict[str, Any]) -> FieldErrors:
+    return _STORED.build(FieldErrors, stored | {"errors": _STORED.build(Errors, stored["errors"])})
 
 
 def _about_data(experiment: Experiment) -> DataFacts:

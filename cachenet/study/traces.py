@@ -13,9 +13,9 @@ import numpy as np
 
 from cachenet.base.arrays import Floats
 from cachenet.sim.protocol.ledger import by_class
-from cachenet.study.scores import Errors, score
 from cachenet.study.summary import TraceRow
 from cachenet.study.windows import ScoredWindow
+from cachenet.world.scores import Errors, score
 
 Value = TypeVar("Value")
 

@@ -11,8 +11,9 @@ from cachenet.base.progress import doing
 from cachenet.recovery.interface import Status, worst
 from cachenet.sim.node.job import Driver, Solution
 from cachenet.sim.scenario.experiment import Experiment
-from cachenet.study.scores import Errors, FieldErrors, covered, score, score_yardsticks
+from cachenet.study.scores import score_yardsticks
 from cachenet.world.plans import Samples
+from cachenet.world.scores import Errors, ErrorSums, FieldErrors, score
 
 
 @dataclass(frozen=True)
@@ -73,12 +74,12 @@ class ScoredWindow(SampledWindow):
         return sum(int((own.entries >= first).sum()) for own in self.samples.values())
 
     @property
-    def cover(self) -> tuple[int, int]:
-        """How many unsampled readings of `field` are within their interval, and of how many."""
-        if self.field_std is None:
-            return 0, 0
+    def unsampled_errors(self) -> ErrorSums:
+        """Those of `field` at the readings that no cache sampled."""
         rows = self.field_rows
-        return covered(self.field, self.field_std, self.truth[rows], self.sampled[rows])
+        with np.errstate(over="ignore"):
+            errors = np.where(self.sampled[rows], np.nan, self.field - self.truth[rows])
+        return ErrorSums.of(errors, self.field_std)
 
     def trace(self) -> Iterator[tuple[int, Errors]]:
         """Give the caches' errors after each round that the method reported."""

@@ -7,9 +7,9 @@ as bytes, because a state is packed at every window, and a checkpoint is made fa
 
 import functools
 import json
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Generator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -29,7 +29,20 @@ from cachenet.plugin import Busy, Floats, Indices, InputError
 
 FORMAT = 2
 _CHECKPOINT_STEPS = 8
-_PLAIN_PARTS = ("detail", "passed", "heard", "age", "uncertainty")
+# The stored names, in the order in which they are written. When an attribute is renamed, its entry
+# becomes "stored=attribute". An entry "=attribute" is not stored. Named tuples go by position.
+_NAMES: dict[type, str] = {
+    SharedState: "calm screen finder contest step restarted idle tracker "
+    "=space =window =checksum =results",
+    Calm: "level step_size low high samples steps refinements restless",
+    Screen: "last error run onset low high never_negative dry steps held outvoted",
+    FaultFinder: "origin offset count sums line level seen run began stride kind since settled",
+    Contest: "deficit gain contrast width miss earlier",
+    Tracker: "units learned belief recent detail passed heard age uncertainty "
+    "=space =window =smoother =forecast =_kernels",
+    Parameters: "fit layers noisiness volatility width sweeps taught updates",
+}
+Part = TypeVar("Part")
 
 
 @dataclass
@@ -92,51 +105,42 @@ class Journal:
 
 def packed(shared: SharedState) -> bytes:
     """Pack a state without its last steps' estimates, and with half of each symmetric matrix."""
-    parts: dict[str, Any] = {
-        name: vars(getattr(shared, name)) for name in ("calm", "screen", "finder", "contest")
-    }
-    parts |= {name: getattr(shared, name) for name in ("step", "restarted", "idle")}
-    parts["tracker"] = None
+    parts = _by_name(shared)
+    parts |= {name: _by_name(parts[name]) for name in ("calm", "screen", "finder", "contest")}
     if tracker := shared.tracker:
         learned, blocks, recent = tracker.learned, tracker.belief.blocks, tracker.recent
-        parts["tracker"] = {
-            "units": tracker.units,
-            "learned": vars(learned) | {"layers": [_half(each) for each in learned.layers]},
+        own = _by_name(tracker) | {
+            "learned": _by_name(learned) | {"layers": [_half(each) for each in learned.layers]},
             "belief": [tracker.belief.mean, _half(blocks[0]), blocks[1], _half(blocks[2])],
             "recent": [[len(s.sensors), s.flagged.tolist(), s.moved.tolist()] for s in recent],
-            "samples": [np.concatenate([[], *(step[k] for step in recent)]) for k in range(3)],
-            **{name: getattr(tracker, name) for name in _PLAIN_PARTS},
         }
+        samples = [np.concatenate([[], *(step[k] for step in recent)]) for k in range(3)]
+        first = {name: own[name] for name in ("units", "learned", "belief", "recent")}
+        parts["tracker"] = first | {"samples": samples} | own
     return _to_bytes(parts)
 
 
 def unpacked(content: bytes, space: Space, window: int) -> SharedState:
     """Undo `packed`."""
-    parts, tracker = _from_bytes(content), None
+    parts = _from_bytes(content)
     if own := parts["tracker"]:
-        learned, (mean, lasting, both, weather) = own["learned"], own["belief"]
-        fit = Fit(*learned["fit"])
-        learned["fit"] = fit._replace(warp=Warp(*fit.warp))
-        learned["layers"] = np.stack([_whole(each) for each in learned["layers"]])
+        (mean, lasting, both, weather), samples = own["belief"], own.pop("samples")
         recent, end = [], 0
         for count, *marked in own["recent"]:
-            sensors, values, blur = (each[end : end + count].copy() for each in own["samples"])
+            sensors, values, blur = (each[end : end + count].copy() for each in samples)
             places, end = (np.array(each, np.int64) for each in marked), end + count
             recent.append(Sampled(sensors.astype(np.int64), values, blur, *places))
-        belief = Belief(mean, np.stack([_whole(lasting), both, _whole(weather)]))
-        plain = {name: own[name] for name in _PLAIN_PARTS}
-        plain["detail"] = Detail(*own["detail"])
-        units = Units(*own["units"])
-        tracker = Tracker(
-            space, window, units, Parameters(**learned), belief, **plain, recent=(*recent,)
-        )
-    watchers = (
-        Screen(**parts["screen"]),
-        FaultFinder(**parts["finder"]),
-        Contest(**parts["contest"]),
-    )
-    calm, counts = Calm(**parts["calm"]), (parts["restarted"], parts["idle"])
-    return SharedState(space, window, parts["step"], calm, *watchers, tracker, 0, *counts)
+        own |= {
+            "units": Units(*own["units"]),
+            "learned": _parameters(own["learned"]),
+            "belief": Belief(mean, np.stack([_whole(lasting), both, _whole(weather)])),
+            "recent": tuple(recent),
+            "detail": Detail(*own["detail"]),
+        }
+        parts["tracker"] = _built(Tracker, own, space, window)
+    kinds = {"calm": Calm, "screen": Screen, "finder": FaultFinder, "contest": Contest}
+    parts |= {name: _built(kind, parts[name]) for name, kind in kinds.items()}
+    return _built(SharedState, parts, space, window)
 
 
 def carried_over(
@@ -145,9 +149,9 @@ def carried_over(
     """Give the stored form for other sensors. `frame` and `origins` are as `carried` takes them."""
     before, kept = unpacked(stored["checkpoint"], old, 1), origins >= 0
     blank = SharedState.start(new, 1, before.step, 0, 1)
-    for name in ("screen", "finder"):
-        fresh, known = vars(getattr(blank, name)), vars(getattr(before, name))
-        for key, value in known.items():
+    for empty, known in ((blank.screen, before.screen), (blank.finder, before.finder)):
+        fresh = vars(empty)
+        for key, value in vars(known).items():
             if isinstance(value, np.ndarray):
                 fresh[key][..., kept] = value[..., origins[kept]]
             else:
@@ -177,10 +181,8 @@ def _from_format_1(stream: dict[str, Any], space: Space) -> dict[str, Any]:
     """Format 1 held the filter alone. The screen starts from the samples that it kept."""
     old, units, log = stream["checkpoint"], Units(*stream["units"]), stream["log"]
     model, (mean, half) = old["model"], old["belief"]
-    fit = Fit(**model["fit"] | {"warp": Warp(*model["fit"]["warp"])})
-    learned = Parameters(
-        **model | {"fit": fit, "layers": np.stack([*map(_whole, model["layers"])])}
-    )
+    names = ("weights", "persistence", "warp", "freedom", "information", "proof")
+    learned = _parameters(model | {"fit": [model["fit"][name] for name in names]})
     whole, knots = _whole(half), mean.shape[1]
     blocks = np.stack([whole[:knots, :knots], whole[:knots, knots:], whole[knots:, knots:]])
 
@@ -195,7 +197,7 @@ def _from_format_1(stream: dict[str, Any], space: Space) -> dict[str, Any]:
         return found
 
     def decoded(step: Sampled) -> Decoded:
-        grain = np.sqrt(12 * step.blur) * units.scale / fit.warp.slope(step.values)
+        grain = np.sqrt(12 * step.blur) * units.scale / learned.fit.warp.slope(step.values)
         return Decoded(step.sensors, units.restore(step.values), grain)
 
     shared = SharedState.start(space, 1, stream["step"] - len(log["steps"]), *units)
@@ -214,6 +216,29 @@ def _from_format_1(stream: dict[str, Any], space: Space) -> dict[str, Any]:
     entries = [_packed_step(decoded(step), ()) for step in steps(log)]
     facts = {name: stream[name] for name in ("step", "checksum")}
     return {"checkpoint": packed(shared), "log": entries, **facts}
+
+
+def _parameters(stored: dict[str, Any]) -> Parameters:
+    fit, layers = Fit(*stored["fit"]), np.stack([_whole(each) for each in stored["layers"]])
+    fit = fit._replace(warp=Warp(*fit.warp))
+    return _built(Parameters, stored | {"fit": fit, "layers": layers})
+
+
+def _attributes(kind: type) -> dict[str, str]:
+    """Give the attribute of each stored name. Raises `TypeError` if `_NAMES` is out of date."""
+    entries = [entry.split("=") for entry in _NAMES[kind].split()]
+    if odd := {each.name for each in fields(kind)} ^ {entry[-1] for entry in entries}:
+        raise TypeError(f"{kind.__name__} and its stored names differ in {sorted(odd)}")
+    return {entry[0]: entry[-1] for entry in entries if entry[0]}
+
+
+def _by_name(part: object) -> dict[str, Any]:
+    return {name: getattr(part, attribute) for name, attribute in _attributes(type(part)).items()}
+
+
+def _built(kind: type[Part], stored: Mapping[str, Any], *first: object) -> Part:
+    attributes = _attributes(kind)
+    return kind(*first, **{attributes[name]: value for name, value in stored.items()})
 
 
 def _packed_step(step: Decoded, cleared: Sequence[int]) -> bytes:

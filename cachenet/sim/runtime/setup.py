@@ -1,4 +1,7 @@
-"""A job as it travels to the caches. Its arrays arrive read-only, and it holds no code."""
+"""A job as it travels to the caches, and as a live cache stores it.
+
+Its arrays arrive read-only, and it holds no code.
+"""
 
 import copy
 import dataclasses
@@ -8,8 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from cachenet.base.stored_names import StoredNames
 from cachenet.errors import MalformedError, MethodError
 from cachenet.methods import class_for_cache
+from cachenet.recovery.basis import Basis
 from cachenet.recovery.interface import Method, Problem
 from cachenet.recovery.options import Code
 from cachenet.recovery.prior import Kernel, Prior
@@ -19,6 +24,22 @@ from cachenet.sim.protocol.channel import Channel
 from cachenet.sim.protocol.packing import PLAIN, pack, unpack
 from cachenet.world.graph import Graph
 from cachenet.world.plans import AnchorPlan
+
+# A method's own fields go by their names, and a `Channel` goes by position.
+_STORED = StoredNames(
+    {
+        Job: "method_name method problem graph channel timeout code transcribed most_rounds "
+        "scheduler_hints allow_missing_links",
+        Problem: "window sensors prior anchor_plan standardise encrypted positions measurements "
+        "kernel message_costs traced bounds",
+        Prior: "basis weights quadratic mean kernel positions knots",
+        Basis: "time space",
+        Kernel: "length nugget memory broader shares",
+        AnchorPlan: "seed coverage sensors per_step strategy fixed",
+        Graph: "caches edges",
+        Code: "path digest class_name entry_point",
+    }
+)
 
 
 def pack_job(job: Job) -> bytes:
@@ -32,7 +53,7 @@ def pack_job(job: Job) -> bytes:
                 f"the field {name!r} of {job.method_name} cannot be sent to the caches, since "
                 f"{error}: use only {PLAIN}"
             ) from None
-    return pack(_nested(dataclasses.replace(job, method=settings)))  # type: ignore[arg-type]
+    return pack(_STORED.plain(dataclasses.replace(job, method=settings)))  # type: ignore[arg-type]
 
 
 def unpack_job(packed: bytes, plugin: Path | None = None) -> Job:
@@ -54,7 +75,7 @@ def private_copy(job: Job) -> Job:
     What is large cannot be changed, and stays shared.
     """
     problem, settings = job.problem, _fields(job.method)
-    shared = [job.graph, problem.prior, *_arrays([_nested(problem), settings])]
+    shared = [job.graph, problem.prior, *_arrays([_STORED.plain(problem), settings])]
     problem, settings = copy.deepcopy((problem, settings), {id(each): each for each in shared})
     return dataclasses.replace(job, problem=problem, method=type(job.method)(**settings))
 
@@ -62,20 +83,21 @@ def private_copy(job: Job) -> Job:
 def _unpacked(packed: bytes, class_of: Callable[[str, Code | None], type[Method]]) -> Job:
     try:
         parts = unpack(packed, writeable=False)
-        problem = parts["problem"]
-        problem["prior"] = Prior.from_plain(problem["prior"])
-        problem["anchor_plan"] = AnchorPlan(**problem["anchor_plan"])
-        problem["kernel"] = Kernel(**problem["kernel"])
+        problem, prior = parts["problem"], parts["problem"]["prior"]
+        prior["basis"] = _STORED.build(Basis, prior["basis"])
+        prior["kernel"] = prior["kernel"] and _STORED.build(Kernel, prior["kernel"])
+        for name, kind in {"prior": Prior, "anchor_plan": AnchorPlan, "kernel": Kernel}.items():
+            problem[name] = _STORED.build(kind, problem[name])
         settings = dict(parts["method"])
         parts |= {
             "method_name": str(parts["method_name"]),
-            "problem": Problem(**problem),
-            "graph": Graph.of(**parts["graph"]),
+            "problem": _STORED.build(Problem, problem),
+            "graph": Graph.of(parts["graph"]["caches"], parts["graph"]["edges"]),
             "channel": Channel(*parts["channel"]),
             "timeout": float(parts["timeout"]),
-            "code": None if parts["code"] is None else Code(**parts["code"]),
+            "code": None if parts["code"] is None else _STORED.build(Code, parts["code"]),
         }
-        job = Job(**parts)
+        job = _STORED.build(Job, parts)
     except (ValueError, TypeError, LookupError) as error:
         raise MalformedError(f"its job cannot be read ({error})") from None
     method = class_of(job.method_name, job.code)
@@ -88,12 +110,6 @@ def _unpacked(packed: bytes, class_of: Callable[[str, Code | None], type[Method]
 def _fields(value: Any) -> dict[str, Any]:
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return {field.name: getattr(value, field.name) for field in fields if field.init}
-
-
-def _nested(value: Any) -> Any:
-    if not dataclasses.is_dataclass(value):
-        return value
-    return {name: _nested(each) for name, each in _fields(value).items()}
 
 
 def _arrays(value: Any) -> Iterator[Any]:

@@ -20,7 +20,8 @@ from matplotlib.colors import to_hex
 
 from cachenet.base.arrays import Floats
 from cachenet.base.text import from_cell
-from cachenet.study.report.stored_run import Z_95, FieldTables, Recovered, Step
+from cachenet.study.report.stored_run import FieldTables, Recovered, Step
+from cachenet.world.scores import Z_95
 
 MOST_CELLS = 1_200_000
 """Of one run. More would not fit the budget at a useful precision."""
@@ -115,7 +116,8 @@ def _quanta(recovered: Recovered) -> Iterator[float]:
     truth = np.concatenate([step.truth[np.isfinite(step.truth)] for step in recovered.kept])
     truth = truth if truth.size else np.zeros(1)
     spread = float(np.ptp(np.quantile(truth, [0.01, 0.99])) or np.abs(truth).max() or 1)
-    errors = recovered.sensor_rmse[recovered.sensor_rmse > 0]
+    rmse = recovered.by_sensor.rmse
+    errors = rmse[rmse > 0]
     wanted = min(spread / 1000, float(np.median(errors)) / 20 if errors.size else math.inf)
     finest = max(wanted, spread / 1e5, 20 * float(np.ptp(truth)) / _LARGEST)
     power = math.floor(math.log10(finest))
@@ -162,7 +164,7 @@ def _block(recovered: Recovered, stride: int, quantum: float, flagged: set[tuple
         "quantum": quantum,
         "centre": centre,
         "decimals": max(0, -math.floor(math.log10(quantum))),
-        "rmse": [float(f"{x:.3g}") if math.isfinite(x) else None for x in recovered.sensor_rmse],
+        "rmse": [float(f"{x:.3g}") if math.isfinite(x) else None for x in recovered.by_sensor.rmse],
         "worst": int(worst[0]) if worst.size else int((~marks["truth"]).sum(axis=1).argmax()),
         "knowsSamples": recovered.knows_samples,
         "thinned": stride * recovered.every > 1,

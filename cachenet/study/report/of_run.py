@@ -128,17 +128,17 @@ def _accuracy(run: StoredRun, recovered: Recovered, error: str) -> list[Block]:
 
 
 def _worst_sensors(run: StoredRun, recovered: Recovered) -> SensorTable | None:
-    worst, covers = recovered.worst_sensors(_MOST_SENSORS).tolist(), recovered.sensor_cover
+    worst, sums = recovered.worst_sensors(_MOST_SENSORS).tolist(), recovered.by_sensor
     if not worst:
         return None
-    banded, rmse, bias = np.isfinite(covers).any(), recovered.sensor_rmse, recovered.sensor_bias
+    rmse, bias, covers, banded = sums.rmse, sums.bias, sums.cover, np.any(sums.with_interval)
     rows = [
         [
             run.layout["sensors"][sensor],
             *(rounded(values[sensor]) for values in (rmse, bias, recovered.peaks)),
             moment(recovered.times[recovered.peak_steps[sensor]]),
             *[percent(covers[sensor]) if np.isfinite(covers[sensor]) else "n/a"] * int(banded),
-            f"{recovered.counts[sensor]:,.0f}",
+            f"{sums.errors[sensor]:,.0f}",
         ]
         for sensor in worst
     ]

@@ -165,7 +165,7 @@ def time_course(runs: Sequence[tuple[StoredRun, Recovered]], most_points: int) -
     pooled = max(1, math.ceil(longest / most_points))
     curves, times = [], dict[int, str]()
     for index, (run, recovered) in enumerate(runs):
-        if recovered.counts.any():
+        if recovered.by_sensor.errors.any():
             label = short(run.outcome.label, 30) * (len(runs) > 1)
             curves.append(Curve(label, series_style(index), *recovered.course(pooled)))
             times |= zip(recovered.numbers.tolist(), recovered.times, strict=True)

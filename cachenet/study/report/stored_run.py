@@ -20,11 +20,10 @@ from cachenet.files.disk import CHECKPOINT, read_json
 from cachenet.recovery.settings import checked_bounds, plain_bounds
 from cachenet.study.run_folder import read_settings, read_summary
 from cachenet.study.summary import Outcome
+from cachenet.world.scores import ErrorSums
 
 MOST_TRACES = 10
 _REPLACED_WHOLE = ("links.csv", "caches.csv")
-Z_95 = 1.96
-"""A 95% interval reaches this many standard deviations to either side."""
 
 
 @dataclass(frozen=True)
@@ -162,7 +161,7 @@ class Recovered:
         times: The label of each step.
         numbers: The place of each step in the data.
         every: `kept` holds every so-manyth step.
-        counts: For each sensor, the readings scored.
+        by_sensor: The sums of each sensor's errors.
         peaks: For each sensor, its largest error, which was at the step `peak_steps`.
         filled: How many missing readings got an estimate.
         empty: How many cells got none.
@@ -175,10 +174,9 @@ class Recovered:
         self.times: list[str] = []
         self.kept: list[Step] = []
         self.filled = self.empty = 0
-        self.counts, self.peaks, self._squares, self._sums = np.zeros((4, sensors))
-        self._banded, self._inside = np.zeros((2, sensors))
+        self.by_sensor, self.peaks = ErrorSums(*np.zeros((6, sensors))), np.zeros(sensors)
         self.peak_steps = np.zeros(sensors, dtype=int)
-        self._step_squares, self._step_counts = np.zeros((2, len(self.numbers)))
+        self._by_step = np.zeros((len(self.numbers), len(self.by_sensor)))
         self.knows_samples = run.has("sampled.csv")
         self._all_sampled = run.fills_gaps
         with np.errstate(over="ignore", invalid="ignore"):
@@ -192,31 +190,17 @@ class Recovered:
             return "the readings that no cache sampled"
         return "all readings, since this folder does not record which were sampled"
 
-    @property
-    def sensor_rmse(self) -> Floats:
-        return np.sqrt(_ratio(self._squares, self.counts))
-
-    @property
-    def sensor_bias(self) -> Floats:
-        return _ratio(self._sums, self.counts)
-
-    @property
-    def sensor_cover(self) -> Floats:
-        """The share of each sensor's scored readings inside the 95% interval."""
-        return _ratio(self._inside, self._banded)
-
     def worst_sensors(self, most: int) -> Indices:
         """Give the scored sensors with the largest RMSE, worst first."""
-        scored = np.flatnonzero(self.counts)
-        return scored[np.argsort(-self.sensor_rmse[scored], kind="stable")[:most]]
+        scored = np.flatnonzero(self.by_sensor.errors)
+        return scored[np.argsort(-self.by_sensor.rmse[scored], kind="stable")[:most]]
 
     def course(self, pooled: int) -> tuple[Floats, Floats]:
         """Give the middle step and the RMSE of each `pooled` steps in a row."""
         firsts = np.arange(0, len(self.times), pooled)
-        squares = np.add.reduceat(self._step_squares, firsts)
-        counts = np.add.reduceat(self._step_counts, firsts)
+        sums = ErrorSums(*np.add.reduceat(self._by_step, firsts).T)
         middles = (firsts + np.minimum(firsts + pooled, len(self.times)) - 1) // 2
-        return self.numbers[middles].astype(float), np.sqrt(_ratio(squares, counts))
+        return self.numbers[middles].astype(float), sums.rmse
 
     def _add(self, index: int, step: Step) -> None:
         self.times.append(step.time)
@@ -228,17 +212,8 @@ class Recovered:
         scored = measured & estimated & (not self._all_sampled)
         if step.sampled is not None:
             scored &= ~step.sampled
-        errors = np.where(scored, step.estimate - step.truth, 0)
-        self.counts += scored
-        self._sums += errors
-        self._squares += errors**2
-        self._step_squares[index], self._step_counts[index] = (errors**2).sum(), scored.sum()
+        errors = np.where(scored, step.estimate - step.truth, np.nan)
+        self.by_sensor = self.by_sensor.plus(ErrorSums.of(errors[None], step.std, axis=0))
+        self._by_step[index] = ErrorSums.of(errors)
         larger = np.abs(errors) > np.abs(self.peaks)
         self.peaks[larger], self.peak_steps[larger] = errors[larger], index
-        if step.std is not None:
-            self._banded += scored & np.isfinite(step.std)
-            self._inside += scored & (np.abs(errors) <= Z_95 * step.std)
-
-
-def _ratio(sums: Floats, counts: Floats) -> Floats:
-    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)

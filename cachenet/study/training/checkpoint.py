@@ -11,8 +11,6 @@ from cachenet.errors import InputError
 from cachenet.methods.deep.model import read_archive, write_archive
 from cachenet.study.training.network import Parameters
 
-_COUNTERS = ("updates", "seconds", "setup_seconds", "untrained_error", "best_error")
-
 
 @dataclass
 class Snapshot:
@@ -30,7 +28,14 @@ class Snapshot:
     def save(self, path: Path, identity: str) -> None:
         """`identity` stands for all that must be the same when the run is resumed."""
         leaves = jax.tree.leaves((self.parameters, self.adam, self.best))
-        record = {"identity": identity} | {name: getattr(self, name) for name in _COUNTERS}
+        record = {
+            "identity": identity,
+            "updates": self.updates,
+            "seconds": self.seconds,
+            "setup_seconds": self.setup_seconds,
+            "untrained_error": self.untrained_error,
+            "best_error": self.best_error,
+        }
         arrays = {f"leaf_{number}": np.asarray(leaf) for number, leaf in enumerate(leaves)}
         write_archive(path, "checkpoint", record, arrays)
 
@@ -44,5 +49,7 @@ class Snapshot:
                 )
             stored = [arrays[f"leaf_{n}"].reshape(leaf.shape) for n, leaf in enumerate(leaves)]
             self.parameters, self.adam, self.best = jax.tree.unflatten(structure, stored)
-            for name in _COUNTERS:
-                setattr(self, name, type(getattr(self, name))(record[name]))
+            self.updates, self.seconds = int(record["updates"]), float(record["seconds"])
+            self.setup_seconds = float(record["setup_seconds"])
+            self.untrained_error = float(record["untrained_error"])
+            self.best_error = float(record["best_error"])

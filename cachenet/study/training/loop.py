@@ -4,7 +4,7 @@ import hashlib
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -102,7 +102,7 @@ class Trainer:
                 scenario.for_methods(), [*recipe.options(), "--seed", str(scenario.seed)]
             ),
             cachenet=__version__,
-            schedule=asdict(recipe.schedule) | {"updates": state.updates},
+            schedule=recipe.schedule.by_name() | {"updates": state.updates},
             updates=state.updates,
             seconds=round(state.seconds, 1),
             untrained_error=state.untrained_error,
@@ -168,11 +168,15 @@ class Trainer:
     def _identity(self) -> str:
         """The budget is left out, so that a resumed run may have another."""
         scenario, recipe = self._experiment.scenario, self.recipe
-        parts = (
-            self._purpose,
-            recipe.architecture,
-            recipe.schedule,
-            scenario.seed,
-            scenario.for_methods().rho,
-        )
-        return hashlib.sha256(repr(parts).encode()).hexdigest()
+        # Checkpoints hold the digest of this text, so its names must not follow those of the code.
+        groups: dict[str, Any] = {
+            "Purpose": list(self._purpose),
+            "Architecture": zip(("messages", "layers", "stages"), recipe.architecture, strict=True),
+            "Schedule": recipe.schedule.by_name().items(),
+        }
+        parts = [
+            f"{group}({', '.join(f'{name}={value!r}' for name, value in pairs)})"
+            for group, pairs in groups.items()
+        ]
+        text = f"({', '.join(parts)}, {scenario.seed!r}, {scenario.for_methods().rho!r})"
+        return hashlib.sha256(text.encode()).hexdigest()

@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
+from cachenet.base.stored_names import StoredNames
 from cachenet.methods.deep.weights import Architecture
 
 Preset = Literal["quick", "paper"]
@@ -27,7 +28,14 @@ class Schedule:
             return min(1, 0.1 + 30 * share) * (1 + math.cos(math.pi * share)) / 2
         return 0.1 if self.decay == "drop" and share >= 0.6 else 1.0
 
+    def by_name(self) -> dict[str, Any]:
+        """Give it as a model records it, and as it enters a checkpoint's identity."""
+        return dict(_STORED.plain(self))
 
+
+_STORED = StoredNames(
+    {Schedule: "updates batch rate codec_rate dense_rate decay loss regularisation"}
+)
 _QUICK = Schedule(3000, 32, 0.04, 3e-4, 1e-5, "cosine", "log", 1e-7)
 # 500 epochs of 32,000 windows, in batches of 500.
 _PAPER = Schedule(32_000, 500, 1e-4, 1e-4, 1e-4, "drop", "squares", 1e-3)

@@ -94,11 +94,11 @@ def test_errors_by_sensor_and_step_add_up_to_the_headline(tmp_path, stride):
     recovered = Recovered(StoredRun(tmp_path), most_cells=50)
     sampled = np.loadtxt(tmp_path / "sampled.csv", delimiter=",", skiprows=1)[:, 1:]
     errors = np.where(sampled, np.nan, result.field - result.truth)
-    np.testing.assert_allclose(recovered.sensor_rmse, np.sqrt(np.nanmean(errors**2, axis=0)))
-    np.testing.assert_allclose(recovered.sensor_bias, np.nanmean(errors, axis=0))
+    np.testing.assert_allclose(recovered.by_sensor.rmse, np.sqrt(np.nanmean(errors**2, axis=0)))
+    np.testing.assert_allclose(recovered.by_sensor.bias, np.nanmean(errors, axis=0))
     np.testing.assert_array_equal(recovered.peak_steps, np.nanargmax(np.abs(errors), axis=0))
     assert recovered.course(100)[1] == pytest.approx([result.summary["field_rmse"]])
-    cover = np.average(recovered.sensor_cover, weights=recovered.counts)
+    cover = np.average(recovered.by_sensor.cover, weights=recovered.by_sensor.errors)
     assert cover == pytest.approx(result.summary["cover"])
     assert list(map(str, recovered.numbers)) == recovered.times == list(result.times)
     assert 2 <= len(recovered.kept) <= 50 // 12
