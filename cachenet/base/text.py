@@ -4,6 +4,7 @@ import codecs
 import logging
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -166,4 +167,10 @@ def from_cell(cell: str) -> str:
 def counted(count: float, noun: str) -> str:
     """Give words such as "1 row", "2.5 rounds" or "2,000 rows"."""
     number = f"{count:,.1f}".removesuffix(".0")
-    return f"{number} {noun}{'s' * (number != '1')}"
+    return f"1 {noun}" if number == "1" else f"{number} {noun}s"
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """Give words such as "a, b and 3 more"."""
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most:,} more" if len(names) > most else shown

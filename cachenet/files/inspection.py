@@ -38,7 +38,8 @@ def _rows(tables: Sequence[TableRead]) -> Iterator[list[str]]:
     for reason, count in total.skipped.items():
         owner = next((read for read in tables if reason in read.counts.examples), None)
         where = f" of {owner.table.name}" if owner and len(tables) > 1 else ""
-        example = f"{'first ' * (count > 1)}{total.examples[reason]}{where}" if owner else ""
+        first = "first " if count > 1 else ""
+        example = f"{first}{total.examples[reason]}{where}" if owner else ""
         yield [f"{count:,}", f"skipped: {reason}", example]
 
 

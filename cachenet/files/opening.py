@@ -220,7 +220,7 @@ def _notes(name: str, tables: Sequence[TableRead]) -> list[str]:
     """Say how the tables were read: in one line, however many files there are of one layout."""
     groups: dict[str, list[TableRead]] = {}
     for read in tables:
-        commas = ", decimal commas" * (read.layout.decimal == "comma")
+        commas = ", decimal commas" if read.layout.decimal == "comma" else ""
         groups.setdefault(f"{read.table.form}{commas}; {read.columns.describe()}", []).append(read)
     if len(groups) > MOST_LINES:
         first = next(iter(groups))

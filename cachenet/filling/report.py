@@ -41,6 +41,10 @@ from cachenet.study.report.stored_run import FieldTables, Recovered
 from cachenet.study.tables import TextTable
 
 _MOST_SENSORS, _MOST_PIXELS = 10, 400
+_CAVEAT = (
+    "The hidden readings lay in copies of the file's own gaps. If sensors tend to fail when the "
+    "readings are unusual, the real gaps are harder than those."
+)
 _MODELS = {
     "network": "a linear model of all sensors together, with a covariance for each time scale",
     "neighbours": "a model of each sensor, from the steps at which its neighbours looked alike",
@@ -66,11 +70,7 @@ def fill_page(folder: Path) -> Page:
         answer=_answer(summary),
         warnings=[*map(sentence, summary["warnings"])],
         figures=_key_figures(summary),
-        scope=[
-            "The hidden readings lay in copies of the file's own gaps. If sensors tend to fail "
-            "when the readings are unusual, the real gaps are harder than those."
-            * bool(summary["score"])
-        ],
+        scope=[_CAVEAT if summary["score"] else ""],
         sections=[
             Section("How good is it?", _accuracy(summary)),
             Section(
@@ -88,8 +88,9 @@ def fill_page(folder: Path) -> Page:
 
 def _answer(summary: FillSummary) -> list[str]:
     cells, unit = summary["cells"], summary["data"]["unit"]
-    held = "Each value was held until its sensor's next one. " * (summary["quantity"] == "held")
-    text = f"{held}{counted(cells['filled'], 'missing reading')} got a value."
+    text = f"{counted(cells['filled'], 'missing reading')} got a value."
+    if summary["quantity"] == "held":
+        text = f"Each value was held until its sensor's next one. {text}"
     if score := summary["score"]:
         tried = score["trial"]["mae"]
         text += (
@@ -136,9 +137,12 @@ def _accuracy(summary: FillSummary) -> list[Block]:
     rows = []
     for row in score["by_length"]:
         shortest, longest = row["shortest"], row["longest"]
-        ending = " or more" if longest is None else f" to {longest}" * (longest > shortest)
+        if longest is None:
+            steps = f"{shortest} or more"
+        else:
+            steps = f"{shortest} to {longest}" if longest > shortest else str(shortest)
         figures = map(rounded, (row["mae"], row["rmse"], row["line_mae"]))
-        rows.append([f"{shortest}{ending}", f"{row['hidden']:,}", *figures])
+        rows.append([steps, f"{row['hidden']:,}", *figures])
     used = {name: share for name, share in summary["blend"].items() if share}
     caption = "The mean absolute error of each, on the same hidden readings."
     return [

@@ -184,7 +184,9 @@ class Subscriber:
             self.subscribed.clear()
             if stopping.is_set():
                 return
-            hint = "; is its certificate trusted, and does it want --mqtt-cert?" * self._broker.tls
+            hint = ""
+            if self._broker.tls:
+                hint = "; is its certificate trusted, and does it want --mqtt-cert?"
             self.trouble = self._refusal or f"is out of reach{cause}{hint}"
             if self._name:
                 # What answers next may be another broker.

@@ -10,6 +10,7 @@ import numpy as np
 from fastapi import FastAPI, HTTPException, Response
 from fastapi.responses import RedirectResponse
 
+from cachenet.base.text import first_few
 from cachenet.errors import InputError
 from cachenet.live import times
 from cachenet.live.access import Access
@@ -118,8 +119,7 @@ def _resume(plan: Plan, party: Party, store: MirroredStore) -> None:
     party.change(changes)
     for names, verb in ((joined, "join"), (moved, "move"), (retired, "retire")):
         if names:
-            more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-            listed = ", ".join(names[:_MOST_NAMED]) + more
+            listed = first_few(names, _MOST_NAMED)
             log.info("the positions file has changed, so these sensors %s: %s", verb, listed)
     with store.transaction():
         store.set_fact("listed", now)

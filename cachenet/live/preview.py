@@ -9,7 +9,7 @@ from datetime import tzinfo
 
 from paho.mqtt.client import MQTTMessage
 
-from cachenet.base.text import counted
+from cachenet.base.text import counted, first_few
 from cachenet.errors import RunError
 from cachenet.live import times
 from cachenet.live.broker import Subscriber
@@ -58,15 +58,15 @@ class Preview:
         silent = [each for each in self._sensors or () if each not in self._taken]
         for words, ids in (("Unknown ids", list(self._unknown)), ("No reading of", silent)):
             if ids:
-                more = f" and {len(ids) - _MOST_NAMED:,} more" * (len(ids) > _MOST_NAMED)
-                yield f"{words}: {', '.join(ids[:_MOST_NAMED])}{more}"
+                yield f"{words}: {first_few(ids, _MOST_NAMED)}"
         for _, words in list(self._sources.clashes.values())[:_MOST_NAMED]:
             yield words
 
     def _described(self, message: MQTTMessage) -> Iterator[str]:
         self._messages += 1
         topic, text = topic_of(message), message.payload[:_SHOWN_PAYLOAD].decode(errors="replace")
-        yield f"{topic}  {' '.join(text.split())}{'…' * (len(message.payload) > _SHOWN_PAYLOAD)}"
+        ending = "…" if len(message.payload) > _SHOWN_PAYLOAD else ""
+        yield f"{topic}  {' '.join(text.split())}{ending}"
         readings = self._feed.mapping.read(topic, bytes(message.payload), self._sensors or ())
         if not readings:
             yield "    ignored: it has no value; if it does, give --mqtt-value"

@@ -175,7 +175,7 @@ async def _export(service: CacheService, steps: Sequence[int], form: str) -> Asy
                     text += answers.field_as_csv(service.config, row, stale=False)
                 else:
                     field = _field_of(service, row, stale=False)
-                    text += b"," * (not is_first) + as_json(field)
+                    text += as_json(field) if is_first else b"," + as_json(field)
                 is_first = False
         return text, clock.thread_time() - began
 

@@ -213,7 +213,8 @@ class Service:
         if design and time.monotonic() > self._moved + design.job.timeout and self._behind():
             yield f"no step has been solved for a while, and {self._behind():,} are due"
         if (unread := self._unread()) >= _STEPS_UNREAD:
-            yield "no reading has come" + f" for {unread:,} steps" * (view.head.origin is not None)
+            how_long = "" if view.head.origin is None else f" for {unread:,} steps"
+            yield f"no reading has come{how_long}"
         if config.clock == "wall" and party.facts.closed > config.due(times.now() + _SKEW) + 1:
             yield "steps are closed that this machine's clock has not reached: set the clocks"
         for lost in self._losses():
@@ -276,7 +277,7 @@ class CoordinatorService(Service):
         yield from self._damage()
         yield from filter(None, [self.store.failure])
         for cache, follower in sorted(self._followers.items()):
-            name = f"cache {cache}" + ", when last heard" * (cache not in present)
+            name = f"cache {cache}" if cache in present else f"cache {cache}, when last heard"
             yield from (f"{name}: {trouble}" for trouble in request_of(follower).troubles)
 
 

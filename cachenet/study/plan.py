@@ -117,8 +117,9 @@ class Study:
         point = self.points[run.point]
         values = {key: value for key, value in point.values.items() if value is not None}
         tried = {} if run.candidate is None else point.candidates[run.candidate]
-        entry = f"entry {point.label!r} " * self.has_entries + "tuning " * bool(tried)
-        return f"{entry}at {assignments(values | tried | {'seed': run.seed})}"
+        entry = f"entry {point.label!r} " if self.has_entries else ""
+        tuning = "tuning " if tried else ""
+        return f"{entry}{tuning}at {assignments(values | tried | {'seed': run.seed})}"
 
     @functools.cached_property
     def _beside(self) -> list[str]:
@@ -237,7 +238,7 @@ def _points_of(entry: Entry, common: Values, axes: Axes, beside: Sequence[str]) 
         points.setdefault(repr(values), point)
     for key in sorted(idle):
         if key in entry.tune or key in built_in_settings():
-            where = "tune: " * (key in entry.tune)
+            where = "tune: " if key in entry.tune else ""
             raise InputError(f"{where}{key} has no effect on {find(method).name}: leave it out")
         log.warning("%s has no effect on the entry %r", key, label)
     return list(points.values())

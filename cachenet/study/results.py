@@ -223,8 +223,8 @@ class Results:
         found = []
         for group in sorted(alike.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
             labels = dict.fromkeys(point.label for _, point in group)
-            whose = f" (of {', '.join(labels)})" * (len(labels) < len(self.labels))
-            example = ", for example" * (len({text for text, _ in group}) > 1)
+            whose = f" (of {', '.join(labels)})" if len(labels) < len(self.labels) else ""
+            example = ", for example" if len({text for text, _ in group}) > 1 else ""
             count = f"{len(group):,} of {len(self.runs):,}"
             found.append(f"in {count} runs{whose}{example}: {group[0][0]}")
         return found

@@ -49,7 +49,7 @@ def scope_note(summaries: Sequence[Summary]) -> str:
     span = span_words(summaries)
     note = f" Scored: {span}." if span else ""
     if stateful := dict.fromkeys(each["method"] for each in summaries if each["stateful"]):
-        subject = f"{'Each of ' * (len(stateful) > 1)}{', '.join(stateful)}"
+        subject = f"{'Each of ' if len(stateful) > 1 else ''}{', '.join(stateful)}"
         note += (
             f" {subject} carries state, so it needs consecutive steps. A method that learns as it "
             "goes improves with time, and a short run shows its error and cost at their worst."
@@ -141,8 +141,11 @@ def comparison_table(outcomes: Sequence[Outcome], error: str, *, scope: bool = T
         )
     header = ["method", "status", f"cache {name}", f"field {name}", "rounds", "payload", "overhead"]
     header += ["coordinator", "control", *["arrived"] * lossy, "stored", "sent", "time"]
-    note += f" {_ARRIVED}" * lossy
-    return TextTable(header, rows, note + scope_note(summaries) * scope, labels=2)
+    if lossy:
+        note += f" {_ARRIVED}"
+    if scope:
+        note += scope_note(summaries)
+    return TextTable(header, rows, note, labels=2)
 
 
 def sweep_table(results: Results, *, scope: bool = True) -> TextTable:
@@ -165,14 +168,17 @@ def sweep_table(results: Results, *, scope: bool = True) -> TextTable:
     measures = ["converged", f"cache {error.upper()}", f"field {error.upper()}", "rounds"]
     measures += ["overhead", "coordinator", "control"] + ["arrived"] * lossy
     measures += ["on air", "delay", "energy", *_BATTERIES] * linked
+    has_means, has_marks = len(results.study.seeds) > 1, any(_NO_EFFECT in each for each in names)
     notes = [
-        "Means over the seeds; ± is the 95% confidence interval." * (len(results.study.seeds) > 1),
+        "Means over the seeds; ± is the 95% confidence interval." if has_means else "",
         f"{'Rounds, bytes, delay and energy' if linked else 'Rounds and bytes'} are per window.",
         _CONTROL,
-        _ARRIVED * lossy,
-        f"{_NO_EFFECT} marks a setting without effect." * any(_NO_EFFECT in each for each in names),
+        _ARRIVED if lossy else "",
+        f"{_NO_EFFECT} marks a setting without effect." if has_marks else "",
     ]
-    note = " ".join(filter(None, notes)) + scope_note([run.summary for run in results.runs]) * scope
+    note = " ".join(filter(None, notes))
+    if scope:
+        note += scope_note([run.summary for run in results.runs])
     return TextTable(header + measures, rows, note, labels=len(header))
 
 

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from cachenet.base.stored_names import StoredNames
+from cachenet.base.text import first_few
 from cachenet.files.disk import FORMAT
 from cachenet.recovery.interface import Status, worst
 from cachenet.sim.protocol import transcript
@@ -192,8 +193,7 @@ class Totals:
             ("stayed wrong for some time, and were left out meanwhile", lasting),
         ):
             if names:
-                more = f" and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
-                warnings.append(f"these sensors {words}: {', '.join(names[:_MOST_NAMED])}{more}")
+                warnings.append(f"these sensors {words}: {first_few(names, _MOST_NAMED)}")
         own_data = not experiment.dataset.synthetic
         warnings += self.extremes.warnings(advise=own_data and not experiment.scenario.bounds)
         warnings += self.meter.warnings() if self.meter else []

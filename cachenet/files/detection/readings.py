@@ -216,9 +216,9 @@ class _Proposal:
         if is_sure and [*hours.values()] == sorted(hours.values()):
             return layout
         fault = f"{quoted(first)} to {quoted(last)} may be a day's hours, or something else"
-        by_hand = f"if they are hours, use {THE_LAYOUT}" + "; else give positions" * (
-            not self._known
-        )
+        by_hand = f"if they are hours, use {THE_LAYOUT}"
+        if not self._known:
+            by_hand += "; else give positions"
         raise Refusal(f"{table.name}: the columns from {fault}", by_hand=by_hand, layout=layout)
 
     def _own_id(self) -> OwnId | None:

@@ -107,7 +107,7 @@ def _one_each(listing: Listing, geographic: bool) -> tuple[dict[str, Floats], di
                 distances = np.hypot(*(plane[own] - plane[middle[sensor]]).T)
                 if distances.max() > allowed:
                     rows = sorted([middle[sensor], own[int(distances.argmax())]])
-                    apart = f"{distances.max():.3g}{' km' * geographic} apart"
+                    apart = f"{distances.max():.3g}{' km' if geographic else ''} apart"
                     moved[sensor] = f"has two positions, {_where(listing, *rows)}, {apart}"
     return {s: listing.points[at] for s, at in middle.items() if s not in moved}, moved
 

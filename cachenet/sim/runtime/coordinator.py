@@ -144,7 +144,7 @@ def _explain(missing: Missing, leader: Leader, launcher: Launcher) -> str:
     for cache, senders in sorted(missing.items()):
         address = leader.members[cache].address
         dialled = (leader.host.route(address, leader.members[each].address) for each in senders)
-        origin = f"cache{'s' * (len(senders) > 1)} {', '.join(map(str, senders))}"
+        origin = f"{'caches' if len(senders) > 1 else 'cache'} {', '.join(map(str, senders))}"
         findings.append(
             f"{launcher.describe(cache)} at {' or '.join(dict.fromkeys(dialled))} from {origin}"
         )
@@ -155,6 +155,6 @@ def _explain(missing: Missing, leader: Leader, launcher: Launcher) -> str:
             fixes[_FIREWALL] = True
     count = len({frozenset((a, b)) for a, others in missing.items() for b in others})
     return (
-        f"{count} link{'s' * (count > 1)} between caches never connected. Nothing reaches "
-        f"{'; '.join(findings)}. {'. '.join(fixes)}"
+        f"{count} {'links' if count > 1 else 'link'} between caches never connected. "
+        f"Nothing reaches {'; '.join(findings)}. {'. '.join(fixes)}"
     )

@@ -48,7 +48,7 @@ def choose(outcomes: Sequence[Outcome], error: str) -> Choice:
         return _none(f"None of the methods that finished can keep up on {link}.")
     rule = _Rule(error, by_energy(sound))
     chosen = rule.pick(fit)
-    among = " of those that qualify" * (len(fit) < len(outcomes))
+    among = " of those that qualify" if len(fit) < len(outcomes) else ""
     reason = f"{rule.reason(chosen, fit, among)} {_left_out(outcomes, sound, fit)}"
     others = f"{_by_field(chosen, fit, rule)} {_without_pooling(chosen, fit, rule)}"
     paragraphs = [text.strip() for text in (reason, _yardsticks(chosen, error), others)]

@@ -72,7 +72,7 @@ def explorer(runs: Sequence[tuple[FieldTables, Recovered]]) -> Explorer:
         f"To keep the page small, this part holds {only} one step in {max(strides):,}. "
         "The RMSE of a sensor, and all else on the page, is over every step."
     )
-    return Explorer(data, [run.label for run, _ in runs], thinned * (max(strides) > 1))
+    return Explorer(data, [run.label for run, _ in runs], thinned if max(strides) > 1 else "")
 
 
 def _sites(layout: Mapping[str, Any]) -> str:

@@ -82,7 +82,7 @@ class Figures:
         """Each point's final error against each cost. A line joins only the points of one label."""
         several = len(self._styles) > 1
         axis = self._axis if self._numeric or not several else None
-        along = f" A line runs through the values of {axis}." * bool(self._numeric)
+        along = f" A line runs through the values of {axis}." if self._numeric else ""
         charts = []
         for scope, words in [("", words) for words in _COSTS] + [("field_", "bytes")]:
             (x, cost), name = _COSTS[words], scope + self._error
@@ -90,8 +90,8 @@ class Figures:
             def marks(at: Any, point: PointResult) -> Iterator[ChartPoint]:
                 spent, error = point.mean(cost).value, point.error(name)  # noqa: B023
                 if math.isfinite(spent):
-                    named = not several and at is not None
-                    yield ChartPoint(spent, error, self._counts(point), _shown(at) * named)
+                    label = "" if several or at is None else _shown(at)
+                    yield ChartPoint(spent, error, self._counts(point), label)
 
             panels = self._series(axis, marks, "line" if self._numeric else "points", once=True)
             title = f"{'Field error' if scope else 'Error'} against {words}"
@@ -214,7 +214,7 @@ def _in_parts(charts: Iterable[Chart]) -> list[Chart]:
         count = math.ceil(len(panels) / MOST_PANELS)
         for number in range(min(count, MOST_PARTS)):
             size = math.ceil(len(panels) / count)
-            title = chart.title + f" ({number + 1} of {count})" * (count > 1)
+            title = f"{chart.title} ({number + 1} of {count})" if count > 1 else chart.title
             own = dict(panels[number * size : (number + 1) * size])
             parts.append(replace(chart, title=title, panels=own))
     return parts

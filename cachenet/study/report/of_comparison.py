@@ -59,7 +59,7 @@ def comparison_page(folder: ComparisonFolder, results: Results, *, decibels: boo
         figures=sections.key_figures(choice.chosen, error, "", "Choose") if choice.chosen else [],
         scope=[
             f"{sentences.span(shown.outcome, len(times))} {sentences.learning(outcomes)}",
-            _rule(outcomes) * bool(choice.chosen),
+            _rule(outcomes) if choice.chosen else "",
             sentences.sampling(shown.outcome),
         ],
         sections=[

@@ -122,7 +122,7 @@ def _accuracy(run: StoredRun, recovered: Recovered, error: str) -> list[Block]:
     unscored = f"field.csv has {counted(recovered.empty, 'empty cell')}, which no error includes."
     return [
         PlotRow([*bars, *course]),
-        unscored * bool(recovered.empty),
+        unscored if recovered.empty else "",
         table,
     ]
 
@@ -146,7 +146,9 @@ def _worst_sensors(run: StoredRun, recovered: Recovered) -> SensorTable | None:
     note = (
         f"An error is recovered − true, in {run.outcome.unit or 'the unit of the readings'}. "
         f"Every column is over the whole span, and over {recovered.scored_readings}."
-    ) + " Cover: the share inside the 95% interval." * int(banded)
+    )
+    if banded:
+        note += " Cover: the share inside the 95% interval."
     table = TextTable([*header, "readings"], rows, note)
     return SensorTable("The sensors with the largest errors", table, worst)
 
@@ -165,7 +167,7 @@ def _lasting_faults(run: StoredRun) -> SensorTable | None:
         for f in shown
     ]
     note = f"{run.outcome.method} left these sensors out once it had found their fault."
-    rest = f" summary.json lists all {len(faults):,}." * (len(faults) > len(shown))
+    rest = f" summary.json lists all {len(faults):,}." if len(faults) > len(shown) else ""
     table = TextTable(["sensor", "fault", "since", "until"], rows, note + rest)
     places = [run.layout["sensors"].index(fault["sensor"]) for fault in shown]
     return SensorTable("The sensors that stayed wrong", table, places)
@@ -268,8 +270,9 @@ def _convergence(run: StoredRun, error: str) -> list[Block]:
 
 def _round_pictures(run: StoredRun, error: str) -> list[Picture]:
     """Plot a run's error, residuals and ρ against the round, with a line for each window."""
-    spread = f", for at most {MOST_TRACES} spread over the run"
-    lines = f"One line for each window{spread * (run.outcome.windows > MOST_TRACES)}."
+    lines = "One line for each window."
+    if run.outcome.windows > MOST_TRACES:
+        lines = f"One line for each window, for at most {MOST_TRACES} spread over the run."
     pictures = []
     if errors := _worth_plotting(run.traces("trace.csv", ("round", error))):
         figure = rounds_figure(_curves(errors), error_label(error, run.outcome.unit))

@@ -116,13 +116,16 @@ def _command(results: Results, command: str) -> str:
 
 def _table(results: Results, *, decibels: bool) -> str:
     (header, names), error = point_names(results), results.error
-    unit = ", ".join(filter(None, (results.unit * (error == "rmse"), "dB" * decibels)))
+    units = (results.unit if error == "rmse" else "", "dB" if decibels else "")
+    unit = ", ".join(filter(None, units))
     factor = (10 if error == "nmse" else 20) * decibels
-    measures = [error.upper() + f" ({unit})" * bool(unit), "rounds", "overhead", "control"]
+    title = f"{error.upper()} ({unit})" if unit else error.upper()
+    measures = [title, "rounds", "overhead", "control"]
     rows = [
         [
             *map(as_latex, name),
-            _with_margin(point.error(error), factor) + r"$^\dagger$" * (not point.is_sound(error)),
+            _with_margin(point.error(error), factor)
+            + ("" if point.is_sound(error) else r"$^\dagger$"),
             format_rounds(point.mean(lambda run: run.rounds).value),
             format_bytes(point.bytes("overhead").value),
             format_bytes(point.bytes("control").value) if point.needs_coordinator else "none",
@@ -164,7 +167,8 @@ def _with_margin(mean: Mean, decibels: int) -> str:
             f"{decibels * math.log10(ratio):+.1f}" if ratio > 0 else r"-\infty"
             for ratio in (1 + margin / value, 1 - margin / value)
         )
-        return f"${decibels * math.log10(value):.1f}{f'^{{{up}}}_{{{down}}}' * (margin >= 0)}$"
+        interval = f"^{{{up}}}_{{{down}}}" if margin >= 0 else ""
+        return f"${decibels * math.log10(value):.1f}{interval}$"
     power = math.floor(math.log10(value)) if value else 0
     scale = 0 if -4 <= power < 4 else power
     parts = (part / 10**scale for part in (value, margin) if not math.isnan(part))
@@ -176,9 +180,8 @@ def _figures(charts: Sequence[Chart], results: Results) -> str:
     lines = [r"% Where this folder is not the paper's own, name it: \graphicspath{{FOLDER/}}"]
     guide = reading_guide(charts, len(results.study.seeds))
     for chart in charts:
-        caption = re.sub(
-            " +", " ", f"{chart.title}. {chart.caption} {guide * (chart is charts[0])}"
-        )
+        ending = guide if chart is charts[0] else ""
+        caption = re.sub(" +", " ", f"{chart.title}. {chart.caption} {ending}")
         lines += [
             r"\begin{figure}[tbp]",
             rf"\includegraphics[width=\linewidth]{{{slug(chart.title)}.pdf}}",

@@ -44,7 +44,8 @@ class Ranking:
             ]
         left = counted(len(everyone) - len(sound), "point")
         left_out = f"This leaves out {left} at which a run diverged or has no error to score."
-        left_out *= len(sound) < len(everyone)
+        if len(sound) == len(everyone):
+            left_out = ""
         if len(self.contests) > 1:
             return [self._tally(), left_out]
         front = front_runners(sound, self._error)
@@ -95,7 +96,7 @@ class Ranking:
             )
         won = listed([f"{listed([label])} in {count}" for label, count in wins.most_common()])
         text = f"Of the {total}, the lowest {self._measure} is that of {won}."
-        return text + f" In {ties}, the seeds show no winner." * bool(ties)
+        return f"{text} In {ties}, the seeds show no winner." if ties else text
 
     def _verdict(self, sound: Sequence[PointResult], front: Sequence[PointResult]) -> str:
         best, seeds = front[0], counted(_seeds(front), "seed")
@@ -167,7 +168,7 @@ class Ranking:
     def _both(self, point: PointResult) -> str:
         unit = point.runs[0].unit if self._error == "rmse" else ""
         error = f"{self._with_margin(point.error(self._error))} {unit}".rstrip()
-        slow = ", but it cannot keep up with the link" * (not point.keeps_up)
+        slow = "" if point.keeps_up else ", but it cannot keep up with the link"
         return f"{error}, for {self._price(point)} a window{slow}"
 
     @staticmethod

@@ -99,7 +99,7 @@ def key_figures(outcome: Outcome, error: str, scope: str, lead: str = "") -> lis
     rounds = f"a window, in {counted(outcome.rounds, 'round')}"
     figures.append(KeyFigure("Overhead", format_bytes(outcome.overhead), rounds))
     if (link := outcome.link) and (days := link["battery_days"]) is not None:
-        remark = f"on {link['name']}" + ", too slow" * (not outcome.keeps_up)
+        remark = f"on {link['name']}" if outcome.keeps_up else f"on {link['name']}, too slow"
         figures.append(KeyFigure("First cache battery lasts", format_days(days), remark))
     elif link and outcome.energy:
         figures.append(
@@ -113,7 +113,7 @@ def error_bars(
 ) -> list[Bars]:
     """Rank some runs by one error, among the yardsticks if it is the field's."""
     bars = [
-        Bar(each.label, value, format_error(value), "chosen" * (each is chosen))
+        Bar(each.label, value, format_error(value), "chosen" if each is chosen else "")
         for each in outcomes
         if (value := each.error(scope + error)) is not None
     ]
@@ -166,7 +166,7 @@ def time_course(runs: Sequence[tuple[StoredRun, Recovered]], most_points: int) -
     curves, times = [], dict[int, str]()
     for index, (run, recovered) in enumerate(runs):
         if recovered.by_sensor.errors.any():
-            label = short(run.outcome.label, 30) * (len(runs) > 1)
+            label = short(run.outcome.label, 30) if len(runs) > 1 else ""
             curves.append(Curve(label, series_style(index), *recovered.course(pooled)))
             times |= zip(recovered.numbers.tolist(), recovered.times, strict=True)
     if not any(np.isfinite(curve.y).sum() >= _LEAST_STEPS_TO_PLOT for curve in curves):

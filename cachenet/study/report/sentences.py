@@ -29,8 +29,10 @@ def period(outcome: Outcome, times: Sequence[str] = ()) -> list[str]:
         parts.append(" in ".join(filter(None, (quantity or "Readings", outcome.unit))))
     if first is not None and last is not None:
         ends = " to ".join(dict.fromkeys(map(moment, (first, last))))
-        noun = f"{'Step' if outcome.data['synthetic'] else 'Time'}{'s' * (first != last)} "
-        parts.append(noun * first.replace(".", "").isdigit() + ends)
+        if first.replace(".", "").isdigit():
+            noun = "Step" if outcome.data["synthetic"] else "Time"
+            ends = f"{noun} {ends}" if first == last else f"{noun}s {ends}"
+        parts.append(ends)
     return [*parts, counted(summary["sensors"], "sensor"), counted(summary["caches"], "cache")]
 
 
@@ -113,7 +115,7 @@ def beside_yardsticks(value: float, yardsticks: Mapping[str, float], subject: st
 
 def gaps(outcome: Outcome, filled: int, empty: int) -> str:
     """Say what a run that samples everything did, which has no error to give."""
-    left = f", and left {counted(empty, 'cell')} empty" * bool(empty)
+    left = f", and left {counted(empty, 'cell')} empty" if empty else ""
     return (
         f"{outcome.label} filled {counted(filled, 'missing reading')}{left}. Every reading was "
         "sampled, so none is left to score these estimates on: to measure an error, run with "
@@ -125,7 +127,7 @@ def cost(outcome: Outcome) -> str:
     """Say what a window takes in bytes and rounds."""
     if not outcome.summary["bytes"]["overhead"]:
         return "The caches sent nothing."
-    rounds = f" and {counted(outcome.rounds, 'round')}" * bool(outcome.rounds)
+    rounds = f" and {counted(outcome.rounds, 'round')}" if outcome.rounds else ""
     return f"A window costs {format_bytes(outcome.overhead)} of overhead{rounds}, on average."
 
 
@@ -144,7 +146,7 @@ def radio(outcome: Outcome) -> str:
         text += "." if "sensor_battery_days" in link else ", by the radio alone."
     if (days := link.get("sensor_battery_days")) is not None:
         text += f" An average sensor's battery lasts {format_days(days)}."
-    return text + " It cannot keep up with the data's steps." * (not outcome.keeps_up)
+    return text if outcome.keeps_up else f"{text} It cannot keep up with the data's steps."
 
 
 def cover(outcome: Outcome) -> str:

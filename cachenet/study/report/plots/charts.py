@@ -98,7 +98,7 @@ class Chart:
 
     def records(self) -> list[dict[str, Any]]:
         """Give a row for each mark, as it is drawn."""
-        rows, name = [], self.y.name + "_db" * bool(self.y.decibels)
+        rows, name = [], f"{self.y.name}_db" if self.y.decibels else self.y.name
         for title, panel in self.panels.items():
             best = best_for_budget(panel) if self.frontier else []
             for series in panel:
