@@ -89,7 +89,9 @@ class Errors:
     @property
     def rmse(self) -> float | None:
         """Over the readings that no cache sampled, in the user's units."""
-        return _finite(float(ErrorSums(self.unsampled, squares=self.unsampled_squares).rmse))
+        if not self.unsampled:
+            return None
+        return _finite(math.sqrt(self.unsampled_squares / self.unsampled))
 
 
 @dataclass(frozen=True)
@@ -119,12 +121,13 @@ def score(estimate: Floats, truth: Floats, sampled: Mask) -> FieldErrors:
     known = ~np.isnan(truth) & ~np.isnan(estimate)
     if not known.any():
         return FieldErrors()
+    # A trace scores every cache in every round, so this takes only the sums of squares.
     with np.errstate(over="ignore"):
-        errors = estimate - truth
-        squares, energy = (float((each[known] ** 2).sum()) for each in (errors, truth))
-    unsampled = ErrorSums.of(errors[known & ~sampled])
-    sums = Errors(_ratio(squares, energy), 1, float(unsampled.squares), int(unsampled.errors))
-    return FieldErrors(squares, energy, sums)
+        squared = (estimate - truth) ** 2
+        squares, energy = float(squared[known].sum()), float((truth[known] ** 2).sum())
+        unsampled = squared[known & ~sampled]
+        errors = Errors(_ratio(squares, energy), 1, float(unsampled.sum()), unsampled.size)
+    return FieldErrors(squares, energy, errors)
 
 
 def _mean(sums: Floats, counts: Floats) -> Floats:

@@ -219,6 +219,11 @@ def test_the_coordinator_must_sit_at_a_cache():
         metered(line(4), coordinator_at=4)
 
 
+def test_a_meter_keeps_the_names_that_checkpoints_have():
+    names = ["windows", "readings", "delay", "paused", "packets", "bytes", "airtime", "awake"]
+    assert list(metered(line(3)).to_json()) == names
+
+
 def test_a_restored_meter_goes_on_exactly():
     graph, options = line(3), {"packet_loss": 0.13, "step": 7, "link": "lora-sf9"}
     windows = [exchange(graph, payload=bytes(size)) + consultation(graph) for size in (3, 500, 71)]
