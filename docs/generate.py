@@ -4,7 +4,8 @@ import dataclasses
 import inspect
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -14,6 +15,8 @@ from pydantic.fields import FieldInfo
 
 import cachenet
 from cachenet import api, cli, plugin, testing
+from cachenet.cli.help import COMMAND_GROUPS, Command, Option, by_group
+from cachenet.cli.options import GROUPS, group_title
 from cachenet.methods import built_in_names, find
 from cachenet.sim.scenario.settings import Scenario, method_settings
 
@@ -41,15 +44,60 @@ def _commands() -> Iterator[str]:
     yield (
         "A command exits with status 0 when it is done, 1 if a run failed, 2 for bad input, and "
         "130 if it was interrupted. Progress and warnings go to standard error, and results to "
-        "standard output. `--help` prints a command's part of this page."
+        "standard output. A command's `--help` lists its common options, and `--help-all` all of "
+        "them. The [options that several commands share](#shared-options) are at the end."
     )
-    root = click.Context(
-        cli.cachenet, info_name="cachenet", terminal_width=96, help_option_names=[]
+    root = click.Context(cli.cachenet, info_name="cachenet")
+    commands = {name: cli.cachenet.get_command(root, name) for name in cli.COMMANDS}
+    uses = Counter(option for command in commands.values() for option in command.options)
+    shared = [option for option, count in uses.items() if count > 1]
+    for title, names in COMMAND_GROUPS.items():
+        yield f"## {title}"
+        for name in names:
+            command = commands[name]
+            yield f"### cachenet {name}"
+            usage = " ".join(["cachenet", name, *command.collect_usage_pieces(root)])
+            text, _, examples = command.help.partition("\n\n\b")
+            yield f"```text\n{usage}\n```"
+            yield _with_code(" ".join(text.split()))
+            if examples:
+                yield f"```sh{examples}\n```"
+            if own := [option for option in command.options if option not in shared]:
+                yield _options(own, root)
+            if links := ", ".join(_links(command, shared)):
+                yield f"Shared options: {links}."
+    yield "## Shared options"
+    for title, options in by_group(shared).items():
+        yield f"### {title}"
+        yield _options(options, root)
+
+
+def _links(command: Command, shared: list[Option]) -> Iterator[str]:
+    """Link to each group of shared options, and say which of them the command has."""
+    for title, options in by_group(shared).items():
+        link = f"[{title}](#{title.lower().replace(' ', '-')})"
+        has = [f"`{each.opts[0]}`" for each in options if each in command.options]
+        lacks = [f"`{each.opts[0]}`" for each in options if each not in command.options]
+        if not lacks:
+            yield link
+        elif len(has) > len(lacks):
+            yield f"{link} (not {', '.join(lacks)})"
+        elif has:
+            yield f"{link} (only {', '.join(has)})"
+
+
+def _options(options: Iterable[Option], ctx: click.Context) -> str:
+    # A list, since in a table GitHub and MkDocs disagree on how to write the | of choices.
+    records = (option.get_help_record(ctx) for option in options)
+    return "\n".join(
+        f"- `{usage}`: {_with_code(' '.join(text.split()))}" for usage, text in records
     )
-    for name in cli.COMMANDS:
-        command = cli.cachenet.get_command(root, name)
-        yield f"## cachenet {name}"
-        yield f"```text\n{command.get_help(click.Context(command, root, name))}\n```"
+
+
+def _with_code(text: str) -> str:
+    """Mark the flags in a text as code, and whatever else Markdown would take for its own."""
+    code = r"`[^`]*`|(--[a-z-]+|[^\s`]*[*\[<][^\s`]*[^\s`.,;])"
+    return re.sub(code, lambda found: f"`{found[1]}`" if found[1] else found[0], text)
 
 
 def _settings() -> Iterator[str]:
@@ -60,10 +108,12 @@ def _settings() -> Iterator[str]:
         "prints this list as a scenario file."
     )
     listed: set[str] = set()
-    for group in reversed(Scenario.__bases__):
-        yield f"## {re.sub('(Settings|Options)$', '', group.__name__)}"
+    for group in GROUPS:
+        title = group.model_config["title"]
+        yield f"## {title}"
         yield inspect.getdoc(group) or ""
-        yield _table(group.model_fields, listed)
+        fields = Scenario.model_fields.items()
+        yield _table({name: field for name, field in fields if group_title(name) == title}, listed)
     for name in built_in_names():
         if (own := method_settings(find(name).method).model_fields).keys() - listed:
             yield f"## The method {name}"
@@ -79,7 +129,7 @@ def _table(fields: Mapping[str, FieldInfo], listed: set[str]) -> str:
         default = "" if field.default is None else tomli_w.dumps({"v": field.default})[4:].strip()
         kinds = (field.annotation, *get_args(field.annotation))
         words = [word for kind in kinds if get_origin(kind) is Literal for word in get_args(kind)]
-        choices = f" One of {', '.join(f'`{word}`' for word in words)}." * (len(words) > 1)
+        choices = f" One of {', '.join(f'`{word}`' for word in words)}." if words[1:] else ""
         meaning = f"{field.description}{choices}".replace("|", "\\|")
         rows.append(f"| `{name}` | {default and f'`{default}`'} | {meaning} |")
     return "\n".join(rows)

@@ -38,7 +38,10 @@ def marked(field: FieldInfo, mark: str) -> Any:
 
 
 class Group(BaseModel):
-    """A few settings that belong together. None stands for a default that depends on the data."""
+    """A few settings that belong together. None stands for a default that depends on the data.
+
+    The `title` of a subclass heads its settings in --help-all and in the manual.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 

@@ -6,37 +6,52 @@ import logging
 import os
 import signal
 import sys
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import click
 
+from cachenet.cli.help import COMMAND_GROUPS, HELP_ALL, SUMMARIES, Command, by_group, write_rows
 from cachenet.errors import InputError, RunError
 from cachenet.sim.runtime.system import ONE_THREAD
 from cachenet.version import __version__
 
-COMMANDS: tuple[str, ...] = (
-    *("run", "fill", "compare", "sweep", "report", "reproduce", "train", "serve", "replay"),
-    *("check", "examples", "inspect", "generate", "settings", "compose", "coordinator", "cache"),
-)
+COMMANDS = tuple(SUMMARIES)
+# These folders may be deleted, and the simulator still works.
+_OPTIONAL = ("cachenet.live", "cachenet.filling")
+
+
+def _load(name: str) -> Command:
+    return cast(Command, importlib.import_module(f"{__name__}.{name}").command)
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        command: click.Command = importlib.import_module(f"{__name__}.{cmd_name}").command
-        return command
+    def get_command(self, ctx: click.Context, cmd_name: str) -> Command | None:
+        return _load(cmd_name) if cmd_name in COMMANDS else None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, COMMANDS))
+        for title, group in COMMAND_GROUPS.items():
+            if rows := [(name.ljust(width), group[name]) for name in group if name in COMMANDS]:
+                write_rows(formatter, title, rows)
+        for name in COMMANDS if ctx.meta.get("help_all") else ():
+            with contextlib.suppress(ImportError):
+                groups = by_group(_load(name).options).items()
+                rows = [(title, " ".join(o.opts[0] for o in each)) for title, each in groups]
+                write_rows(formatter, f"cachenet {name}", rows)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands, params=[HELP_ALL], context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="cachenet")
 def cachenet() -> None:
-    """Compressed sensor caching on a network of real processes, with every byte counted.
+    """Simulate compressed sensor caching on real processes, and count every byte.
 
     Start with `cachenet run`, which runs the paper's 4-cache network on this machine.
+    `cachenet COMMAND --help` describes a command.
     """
 
 
@@ -87,6 +102,8 @@ def main() -> NoReturn:
     except MemoryError:
         _fail("out of memory: use fewer sensors or a shorter window", 1)
     except (KeyboardInterrupt, Exception) as error:
+        if isinstance(error, ImportError) and str(error.name).startswith(_OPTIONAL):
+            _fail(f"this command needs {error.name}, which this copy of cachenet lacks", 2)
         # A library that is interrupted may fail in its clean-up, with an error of its own.
         if not (interrupted or isinstance(error, KeyboardInterrupt | click.Abort)):
             raise
@@ -99,9 +116,12 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def printable(line: str) -> str:
+    """Escape control characters: text from files or the network must not steer the terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
+
+
 def _say(line: str) -> None:
-    # Names from files and from the network must not steer the terminal.
-    printable = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in line)
     with contextlib.suppress(OSError):
         # One write, so that lines of several processes do not mingle.
-        print(printable + "\n", end="", file=sys.stderr, flush=True)
+        print(printable(line) + "\n", end="", file=sys.stderr, flush=True)

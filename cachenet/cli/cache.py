@@ -1,82 +1,69 @@
 """`cachenet cache`."""
 
+import contextlib
+from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from cachenet.cli.security import SECONDS_TO_WAIT, KeyChoice, insecure_option
+from cachenet.cli.help import Command, Option
+from cachenet.cli.security import INSECURE, SECONDS_TO_WAIT, KeyChoice
 from cachenet.errors import InputError, RunError
 from cachenet.sim.runtime.addresses import COORDINATOR_PORT, LOOPBACK, Address
 from cachenet.sim.runtime.system import refuse_windows
 
+if TYPE_CHECKING:
+    from cachenet.sim.runtime.joining import CacheOptions
 
-@click.command("cache")
-@click.option(
-    "--id", "cache", required=True, type=click.IntRange(0, 0xFFFF), metavar="N", help="0 to C − 1."
-)
-@click.option(
-    "--coordinator",
-    default=f"{LOOPBACK}:{COORDINATOR_PORT}",
-    show_default=True,
-    metavar="HOST:PORT",
-    help="Where the coordinator listens.",
-)
-@click.option(
-    "--bind",
-    default="",
-    metavar="HOST:PORT",
-    help="Where to listen for neighbours. Default: a free port, on the way to the coordinator.",
-)
-@click.option(
-    "--advertise",
-    default="",
-    metavar="HOST:PORT",
-    help="Where neighbours reach this cache, if that differs from --bind.",
-)
-@click.option(
-    "--key",
-    metavar="FILE",
-    help="A copy of the coordinator's key file, or - for standard input. "
-    "Default: ~/.config/cachenet/network.key; on loopback, only if the coordinator has a key.",
-)
-@insecure_option
-@click.option(
-    "--wait",
-    default=SECONDS_TO_WAIT,
-    show_default=True,
-    type=click.FloatRange(0, min_open=True),
-    metavar="SECONDS",
-    help="How long to wait for the coordinator and the key file.",
-)
-@click.option(
-    "--plugin",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="A copy of the file that the coordinator was given as --method.",
-)
-def command(
-    cache: int,
-    coordinator: str,
-    bind: str,
-    advertise: str,
-    key: str | None,
-    insecure: bool,
-    wait: float,
-    plugin: Path | None,
-) -> None:
-    """Be one cache of a network that `cachenet coordinator` runs.
+NUMBER = click.IntRange(0, 0xFFFF)
+SECONDS = click.FloatRange(0, min_open=True)
+_COORDINATOR = f"{LOOPBACK}:{COORDINATOR_PORT}"
 
-    It needs no scenario: the coordinator sends its settings and its samples. Start the two in any
-    order. A cache that is started again rejoins the run.
+
+@Command(
+    "cache",
+    Option("--id N", "This cache's number, from 0.", NUMBER, name="cache", required=True),
+    Option("--coordinator HOST:PORT", "Where the coordinator listens.", default=_COORDINATOR),
+    Option("--bind HOST:PORT", "Where to listen for neighbours. Default: a free port."),
+    Option("--advertise HOST:PORT", "Where neighbours reach this cache, if not at --bind."),
+    Option(
+        "--key FILE",
+        "A copy of the coordinator's key file, or - for standard input. "
+        "Default: ~/.config/cachenet/network.key; on loopback, only if the coordinator has a key.",
+        str,
+    ),
+    INSECURE,
+    Option(
+        "--wait SECONDS",
+        "Longest wait for the coordinator and key.",
+        SECONDS,
+        default=SECONDS_TO_WAIT,
+    ),
+    Option("--plugin FILE", "A copy of the file that the coordinator has as --method."),
+).runs
+def command(cache: int, key: str | None, insecure: bool, wait: float, **joining: Any) -> None:
+    """It needs no scenario: `cachenet coordinator` sends its settings and its samples. Start the
+    two in any order. A cache that is started again rejoins the run.
     """
     refuse_windows("`cachenet cache`")
-    from cachenet.sim.runtime.joining import CacheOptions, work
+    from cachenet.sim.runtime.joining import work
 
     choice = KeyChoice(key, insecure)
-    target = Address.parse(coordinator, host=LOOPBACK, port=COORDINATOR_PORT)
-    listening, advertised = Address.parse(bind), Address.parse(advertise)
-    options = CacheOptions(cache, target, listening, advertised, None, wait, plugin)
-    try:
+    with as_cache(cache, wait, **joining) as options:
         choice.run_cache(work, options, wait)
+
+
+@contextlib.contextmanager
+def as_cache(
+    cache: int, wait: float, plugin: Path | None, **addresses: str | None
+) -> Iterator["CacheOptions"]:
+    """Parse --coordinator, --bind and --advertise, and name the cache in the block's errors."""
+    from cachenet.sim.runtime.joining import CacheOptions
+
+    try:
+        target = Address.parse(addresses["coordinator"] or "", host=LOOPBACK, port=COORDINATOR_PORT)
+        bind, advertise = (Address.parse(addresses[name] or "") for name in ("bind", "advertise"))
+        yield CacheOptions(cache, target, bind, advertise, None, wait, plugin)
     except (InputError, RunError) as error:
         raise type(error)(f"cache {cache}: {error}") from None

@@ -7,15 +7,19 @@ from typing import Any
 
 import click
 
-from cachenet.cli.options import scenario_options
+from cachenet.cli.options import SettingsCommand, scenario_options, setting_option
 from cachenet.errors import InputError, RunError
 from cachenet.testing import findings
 
 
-@click.command("check")
-@scenario_options(without=["backend", "windows"])
+@SettingsCommand(
+    "check",
+    *scenario_options(without=["backend", "windows"]),
+    setting_option("method", "The method to test. Its file may also stand in place of a scenario."),
+    common="method caches graph sensors measurements readings positions set",
+).runs
 def command(scenario_file: Path | None, overrides: dict[str, Any]) -> None:
-    """Check that a method of your own copes with all that the runtime can do to it.
+    """It also tries both backends, a split graph, a cache with no samples, and a resumed run.
 
     \b
     cachenet check my_method.py

@@ -9,11 +9,12 @@ from typing import Any
 import click
 
 from cachenet.cli.display import progress
-from cachenet.cli.measuring import backend_option, introduce_study, print_table, resumable
-from cachenet.cli.options import json_option, out_option, scenario_options
+from cachenet.cli.help import Option
+from cachenet.cli.measuring import BACKEND, introduce_study, print_table, resumable
+from cachenet.cli.options import RESULTS, SettingsCommand, scenario_options
 from cachenet.errors import InputError
 from cachenet.files.disk import claim_folder
-from cachenet.methods import built_in_names
+from cachenet.methods import RIVALS, built_in_names
 from cachenet.sim.scenario.study_file import read_study
 from cachenet.study.legacy import kernel_as_begun
 from cachenet.study.plan import plan_comparison
@@ -25,33 +26,35 @@ from cachenet.study.tables import comparison_table, radio_table, tuning_words
 log = logging.getLogger(__name__)
 
 
-@click.command("compare")
-@click.option(
-    "--methods",
-    "--method",
-    multiple=True,
-    metavar="A,B,...",
-    help=f"Your own files, or some of {', '.join(built_in_names())}. "
-    "Default: those that fit the scenario, without the published rivals.",
-)
-@click.option("--resume", type=Path, metavar="DIR", help="Finish the comparison in this folder.")
-@scenario_options(without=["method", "backend"])
-@backend_option
-@out_option
-@json_option
+@SettingsCommand(
+    "compare",
+    Option(
+        "--methods --method A,B,...",
+        f"Your own files, or some of {', '.join(built_in_names())}. "
+        f"Default: all that fit the scenario, but not {', '.join(RIVALS)}.",
+        multiple=True,
+    ),
+    *scenario_options(without=["method"]),
+    BACKEND,
+    *RESULTS,
+    common="methods caches graph sensors measurements windows readings positions link set out json",
+).runs
 def command(
     methods: tuple[str, ...],
     resume: Path | None,
     scenario_file: Path | None,
     overrides: dict[str, Any],
-    backend: str | None,
     out: Path | None,
     as_json: bool,
 ) -> None:
-    """Run several methods on the same samples: what each costs, and what it buys."""
+    """It prints a table, with one row for each method.
+
+    \b
+    cachenet compare --methods cosr-aa,cosr-fast,flood --caches 9 --graph grid
+    """
     if "method" in overrides:
         raise InputError("compare runs several methods: choose them with --methods A,B")
-    if resume and (methods or scenario_file or overrides or backend or out):
+    if resume and (methods or scenario_file or overrides or out):
         raise InputError("--resume takes the settings from the folder: leave out the others")
     if resume:
         folder = ComparisonFolder.open(resume)
@@ -65,7 +68,7 @@ def command(
     else:
         names = [name.strip() for listed in methods for name in listed.split(",")]
         vary = {"method": names} if names else {}
-        given = read_study(scenario_file, {"backend": backend} | overrides, vary)
+        given = read_study(scenario_file, {"backend": None} | overrides, vary)
         runner = Runner(plan_comparison(given))
         inputs = runner.check()
         folder = ComparisonFolder(claim_folder(out, "compare"), runner.study, inputs)

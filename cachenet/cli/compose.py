@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from cachenet.cli.options import scenario_options
+from cachenet.cli.help import Option
+from cachenet.cli.options import SettingsCommand, scenario_options
 from cachenet.errors import InputError
 from cachenet.sim.deploy.compose import compose_file
 from cachenet.sim.scenario import read_scenario
@@ -16,18 +17,14 @@ from cachenet.sim.scenario.experiment import prepare
 log = logging.getLogger(__name__)
 
 
-@click.command("compose")
-@scenario_options(without=["backend"])
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="A new file to write. Default: standard output.",
-)
+@SettingsCommand(
+    "compose",
+    Option("--out FILE", "A new file to write. Default: standard output."),
+    *scenario_options(without=["backend", "encryption"]),
+    common="out method caches graph sensors measurements windows readings positions set",
+).runs
 def command(scenario_file: Path | None, overrides: dict[str, Any], out: Path | None) -> None:
-    """Write a Compose file that runs a scenario with one container per cache.
-
-    The file holds the settings, and mounts your data and method. Results go to runs/ beside it.
+    """The file holds the settings, and mounts your data and method. Results go to runs/ beside it.
 
     \b
     cachenet compose --caches 9 --graph grid --out grid.yml

@@ -5,9 +5,10 @@ from typing import Any
 
 import click
 
-from cachenet.cli.options import scenario_options
-from cachenet.cli.run_request import RunRequest, folder_options, run_and_report, with_encryption
-from cachenet.cli.security import KeyChoice, insecure_option
+from cachenet.cli.help import Option
+from cachenet.cli.options import SettingsCommand, scenario_options
+from cachenet.cli.run_request import FOLDER_OPTIONS, RunRequest, run_and_report, with_encryption
+from cachenet.cli.security import INSECURE, MACHINES, KeyChoice
 from cachenet.errors import InputError
 from cachenet.sim.deploy import container
 from cachenet.sim.runtime.addresses import COORDINATOR_PORT, EVERYWHERE, Address
@@ -16,32 +17,29 @@ from cachenet.sim.scenario import Scenario
 from cachenet.sim.scenario.experiment import Experiment
 
 
-@click.command("coordinator")
-@scenario_options(without=["backend"])
-@folder_options
-@click.option(
-    "--bind",
-    default=f"{EVERYWHERE}:{COORDINATOR_PORT}",
-    show_default=True,
-    metavar="HOST:PORT",
-    help="Where to listen for caches. Port 0 takes a free one.",
-)
-@click.option(
-    "--key",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="The network's key file, made if it is absent. "
-    "Default: ~/.config/cachenet/network.key, and no key on loopback.",
-)
-@insecure_option
-@click.option("--containers", type=int, envvar="CACHENET_CONTAINERS", hidden=True)
+@SettingsCommand(
+    "coordinator",
+    MACHINES,
+    Option(
+        "--bind HOST:PORT",
+        "Where to listen for caches. Port 0 takes a free one.",
+        default=f"{EVERYWHERE}:{COORDINATOR_PORT}",
+    ),
+    Option(
+        "--key FILE",
+        "The network's key file, made if it is absent. "
+        "Default: ~/.config/cachenet/network.key, and no key on loopback.",
+    ),
+    INSECURE,
+    *scenario_options(without=["backend"]),
+    *FOLDER_OPTIONS,
+    click.Option(["--containers"], type=int, envvar="CACHENET_CONTAINERS", hidden=True),
+    common="bind key insecure method caches graph windows readings positions set out resume",
+).runs
 def command(
     bind: str, key: Path | None, insecure: bool, containers: int | None, **arguments: Any
 ) -> None:
-    """Run a scenario on caches that you start yourself, with `cachenet cache`.
-
-    It is `cachenet run` without the launching: for Compose, or a service manager.
-    """
+    """It is `cachenet run` for Compose or a service manager. Start each `cachenet cache` too."""
     refuse_windows("`cachenet coordinator`")
     from cachenet.sim.runtime.launch import Launcher, read_method_file
 

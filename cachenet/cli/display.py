@@ -64,6 +64,21 @@ def progress(unit: str, total: int, done: int = 0) -> Iterator[Callable[[str], N
     yield advance
 
 
+@contextlib.contextmanager
+def progress_in_percent(unit: str) -> Iterator[Callable[[float, str], None]]:
+    """Like `progress`, but the function takes the share of the work that is done, too."""
+    with progress(unit, 100) as advance:
+        done = 0
+
+        def show(share: float, words: str) -> None:
+            nonlocal done
+            while done < round(100 * share):
+                done += 1
+                advance(words)
+
+        yield show
+
+
 def introduce(given: Iterable[str], scenarios: Sequence[Scenario], *datasets: Dataset) -> None:
     """Say whose code runs, how the data was read, and which `given` settings change nothing."""
     for source in filter(None, dict.fromkeys(find(each.method).source for each in scenarios)):

@@ -4,21 +4,20 @@ from pathlib import Path
 
 import click
 
+from cachenet.cli.help import Command, Option
 from cachenet.errors import InputError
 from cachenet.sim.scenario.files import shipped_file, shipped_files
 
 
-@click.command("examples")
-@click.argument("name", required=False)
-@click.option(
-    "--copy",
-    "folder",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Copy the example, or all of them, into this folder. No file is overwritten.",
-)
+@Command(
+    "examples",
+    click.Argument(["name"], required=False),
+    Option(
+        "--copy DIR", "Copy one or all into this folder. No file is overwritten.", name="folder"
+    ),
+).runs
 def command(name: str | None, folder: Path | None) -> None:
-    """List the example scenarios, studies and methods, print one, or copy them.
+    """Without a name it lists them all. With a name it prints that one.
 
     \b
     cachenet examples

@@ -9,12 +9,11 @@ import click
 
 from cachenet.base.progress import doing
 from cachenet.base.text import counted
-from cachenet.cli.display import print_labelled, progress
-from cachenet.cli.options import json_option, out_option, scenario_options
+from cachenet.cli.display import print_labelled, progress_in_percent
+from cachenet.cli.help import Option
+from cachenet.cli.options import JSON, OUT, WITH_FLAG, SettingsCommand, scenario_options
 from cachenet.files.disk import claim_folder
 from cachenet.files.options import ReadOptions
-from cachenet.sim.scenario import Scenario
-from cachenet.sim.scenario.settings import built_in_settings
 from cachenet.study.tables import format_error
 from cachenet.world.quantities import Quantity
 
@@ -22,25 +21,26 @@ if TYPE_CHECKING:
     from cachenet.filling.job import FillSummary
 
 log = logging.getLogger(__name__)
-_FLAGS = {"readings", "positions", *ReadOptions.model_fields}
-_PARTS = 100
+_OF_RUNS = set(WITH_FLAG) - {"readings", "positions", *ReadOptions.model_fields}
 
 
-@click.command("fill")
-@scenario_options(without={*Scenario.model_fields, *built_in_settings()} - _FLAGS)
-@click.option(
-    "--quantity",
-    type=click.Choice(get_args(Quantity)),
-    help="What the readings are: degrees that wrap at 360, a total that only rises, or values "
-    "that are written only when they change. Default: plain, with a warning if in doubt.",
-)
-@click.option("--at", metavar="FILE", help="Also estimate at these places: ids and positions.")
-@click.option(
-    "--grid", metavar="N", help="Also estimate on a grid with N cells along its longer side."
-)
-@click.option("--seed", metavar="SEED", help="Decides which readings are hidden. Default: 0.")
-@out_option
-@json_option
+@SettingsCommand(
+    "fill",
+    Option(
+        "--quantity",
+        "How the readings behave: plain numbers, degrees that wrap at 360, a total that only "
+        "rises, or values written only when they change. To choose which readings, use --column. "
+        "Default: plain, with a warning if in doubt.",
+        click.Choice(get_args(Quantity)),
+    ),
+    Option("--at FILE", "Also estimate at these places: a file of ids and positions.", str),
+    Option("--grid N", "Also estimate on a grid with N cells along its longer side."),
+    Option("--seed SEED", "Decides which readings are hidden to measure the error. Default: 0."),
+    *scenario_options(_OF_RUNS, "Only bounds=[LOW,HIGH], or a setting that has a flag here."),
+    OUT,
+    JSON,
+    common="readings positions column step missing quantity at grid set out json",
+).runs
 def command(
     scenario_file: Path | None,
     overrides: dict[str, Any],
@@ -48,16 +48,15 @@ def command(
     as_json: bool,
     **flags: Any,
 ) -> None:
-    """Fill the gaps of your readings from the whole series, with error bars.
-
-    No caches are simulated. It hides some readings in gaps like the file's own, and tells you its
-    error on those. Of the settings, it takes `bounds` and those for reading files.
+    """It uses the whole series, and simulates no caches. To measure its error, it hides some
+    readings in gaps like the file's own. From a scenario it takes only `bounds`, `seed`, and the
+    files with the settings that read them.
 
     \b
     cachenet fill --readings readings.csv --positions sensors.csv --out filled
     cachenet fill --readings rh.csv --positions sensors.csv --set 'bounds=[0,100]' --grid 50
     """
-    # SciPy and the reader are slow to import, and `cachenet --help` imports every command.
+    # SciPy and the reader are slow to import, and the help does without them.
     from cachenet.filling.folder import write_folder
     from cachenet.filling.job import execute, prepare
 
@@ -66,15 +65,8 @@ def command(
         log.info("%s", note)
     for warning in job.dataset.warnings:
         log.warning("%s", warning)
-    folder, done = claim_folder(out, "fill"), 0
-    with progress("part", _PARTS) as advance:
-
-        def show(share: float, words: str) -> None:
-            nonlocal done
-            while done < round(share * _PARTS):
-                done += 1
-                advance(words)
-
+    folder = claim_folder(out, "fill")
+    with progress_in_percent("part") as show:
         finished = execute(job, show)
     with doing("writing the results"):
         write_folder(folder, finished)

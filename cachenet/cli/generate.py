@@ -6,10 +6,12 @@ from typing import Any
 
 import click
 
+from cachenet.cli.help import Option
+from cachenet.cli.options import SettingsCommand, set_option, setting_option
 from cachenet.errors import InputError
 from cachenet.files.limits import check_size
 from cachenet.files.writing import write_pair
-from cachenet.sim.scenario import build_scenario, parse_assignment
+from cachenet.sim.scenario import build_scenario
 from cachenet.sim.scenario.settings import Scenario
 from cachenet.world.field_settings import FieldSettings
 from cachenet.world.synthetic import synthetic_field
@@ -18,33 +20,18 @@ from cachenet.world.synthetic import synthetic_field
 _FIELD_SETTINGS = tuple(FieldSettings.model_fields)
 
 
-@click.command("generate")
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    default="example",
-    metavar="DIR",
-    help="The folder for the two files, which are never overwritten. Default: example.",
-)
-@click.option("--sensors", metavar="N", help="Number of sensors: a square number. Default: 100.")
-@click.option("--steps", metavar="T", help="Number of steps. Default: 125.")
-@click.option("--seed", metavar="SEED", help="Decides the field. Default: 0.")
-@click.option(
-    "--set",
-    "assignments",
-    multiple=True,
-    metavar="KEY=VALUE",
-    help=f"A setting of the field: {', '.join(_FIELD_SETTINGS)}. Repeat for several.",
-)
-def command(out: Path, assignments: tuple[str, ...], **flags: str | None) -> None:
-    """Write a synthetic readings.csv and sensors.csv.
-
-    They serve as a first example, and as a template for your own files. Standard output gets
-    the command that runs them.
-    """
-    settings: dict[str, Any] = flags | dict(map(parse_assignment, assignments))
-    scenario = build_scenario(settings)
-    if unused := settings.keys() - _FIELD_SETTINGS:
+@SettingsCommand(
+    "generate",
+    Option("--out DIR", "The folder for the files. None is overwritten.", default="example"),
+    setting_option("sensors", "Number of sensors: a square number. Default: 100."),
+    setting_option("steps", "Number of steps, each a row of readings. Default: 125.", "T"),
+    setting_option("seed", "Decides the field. Default: 0."),
+    set_option(f"A setting of the field: {', '.join(_FIELD_SETTINGS)}."),
+).runs
+def command(out: Path, overrides: dict[str, Any]) -> None:
+    """The files are a template for your own. It prints the command that runs them."""
+    scenario = build_scenario(overrides)
+    if unused := overrides.keys() - _FIELD_SETTINGS:
         raise InputError(
             f"{min(unused)} is no setting of the field: give it to `cachenet run` instead"
         )

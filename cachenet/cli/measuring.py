@@ -11,6 +11,8 @@ from pathlib import Path
 import click
 
 from cachenet.cli.display import introduce, progress
+from cachenet.cli.help import Option
+from cachenet.cli.options import setting_option
 from cachenet.study.plan import Run
 from cachenet.study.results import Results
 from cachenet.study.runner import Runner
@@ -19,14 +21,9 @@ from cachenet.study.tables import TextTable
 
 log = logging.getLogger(__name__)
 
-backend_option = click.option(
-    "--backend", metavar="inline|processes", help="Both count the same bytes. Default: inline."
-)
-jobs_option = click.option(
-    "--jobs",
-    type=click.IntRange(1, 4096),
-    metavar="COUNT",
-    help="Runs at once. Default: all cores.",
+BACKEND = setting_option("backend", "Both count the same bytes. Default in studies: inline.")
+JOBS = Option(
+    "--jobs COUNT", "Runs at once. Default: all cores.", click.IntRange(1, 4096), group="Many runs"
 )
 
 

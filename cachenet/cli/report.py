@@ -5,23 +5,19 @@ from pathlib import Path
 import click
 
 from cachenet.base.progress import doing
+from cachenet.cli.help import Command, Option
 
 
-@click.command("report")
-@click.argument("folder", metavar="DIR", type=Path)
-@click.option("--out", type=Path, metavar="FILE", help="Default: report.html in DIR.")
-@click.option(
-    "--paper",
-    type=Path,
-    metavar="DIR",
-    help="Also write PDF figures at a column's width, their data and a LaTeX table here.",
-)
-@click.option(
-    "--decibels", "--db", is_flag=True, help="Give the errors in a study's figures in dB."
-)
+@Command(
+    "report",
+    click.Argument(["folder"], metavar="DIR", type=Path),
+    Option("--out FILE", "The page to write. Default: report.html in DIR."),
+    Option("--paper DIR", "Also write PDF figures, their data and a LaTeX table. Not for a fill."),
+    Option("--decibels --db", "Give the errors in a study's figures in dB."),
+).runs
 def command(folder: Path, out: Path | None, paper: Path | None, decibels: bool) -> None:
-    """Write one self-contained HTML page for a run, a comparison or a sweep."""
-    # matplotlib is slow to import, and `cachenet --help` imports every command.
+    """DIR is the folder of results. The page is one file, and needs no network."""
+    # matplotlib is slow to import, and the help does without it.
     from cachenet.api.reports import write_report
 
     target = out or folder / "report.html"

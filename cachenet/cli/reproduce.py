@@ -5,15 +5,16 @@ import logging
 import math
 import shutil
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import click
 
-from cachenet.cli.measuring import finish_sweep, jobs_option, resumable
-from cachenet.cli.options import Command, json_option, out_option
+from cachenet.cli.help import Command, Option
+from cachenet.cli.measuring import JOBS, finish_sweep, resumable
+from cachenet.cli.options import RESULTS
 from cachenet.errors import InputError
 from cachenet.files.disk import FORMAT, claim_folder
 from cachenet.study.reproduce.claims import PaperClaim
@@ -29,49 +30,31 @@ DEEP_MINUTES = 10.0
 _DEFAULT = Reproduction()
 
 
-def _whole_option(
-    flag: str, metavar: str, low: int, high: int, text: str
-) -> Callable[[Command], Command]:
-    default = getattr(_DEFAULT, flag[2:].replace("-", "_"))
-    return click.option(
-        flag, type=click.IntRange(low, high), metavar=metavar, help=f"{text} Default: {default}."
-    )
+def _whole_option(usage: str, low: int, high: int, text: str) -> Option:
+    default = getattr(_DEFAULT, usage.split()[0][2:].replace("-", "_"))
+    return Option(usage, f"{text} Default: {default}.", click.IntRange(low, high))
 
 
-@click.command("reproduce")
-@click.option(
-    "--only",
-    multiple=True,
-    type=click.Choice(list(FIGURES)),
-    help="Just this experiment. Repeat for several.",
-)
-@_whole_option("--deployments", "COUNT", 1, 500, "Random deployments at each point.")
-@_whole_option("--windows", "K", 1, ALL_WINDOWS, "Windows in each, spread over its steps.")
-@click.option(
-    "--full", is_flag=True, default=None, help=f"All {ALL_WINDOWS} windows, as in the paper: hours."
-)
-@_whole_option("--seed", "SEED", 0, 2**62, "Seed of the first deployment.")
-@_whole_option("--max-rounds", "ROUNDS", 1, 2**62, "Most rounds in a window.")
-@click.option(
-    "--deep", is_flag=True, default=None, help="Also train and test Deep CoSR-AA, which needs JAX."
-)
-@click.option(
-    "--budget",
-    type=float,
-    metavar="MINUTES",
-    help=f"Training time for --deep. Default: {DEEP_MINUTES:g}.",
-)
-@jobs_option
-@click.option("--resume", type=Path, metavar="DIR", help="Finish the reproduction in this folder.")
-@out_option
-@json_option
+@Command(
+    "reproduce",
+    Option("--only", "Run only this experiment.", click.Choice(list(FIGURES)), multiple=True),
+    _whole_option("--deployments COUNT", 1, 500, "Random deployments at each point."),
+    _whole_option("--windows K", 1, ALL_WINDOWS, "Windows per deployment, spread over its steps."),
+    Option("--full", f"All {ALL_WINDOWS} windows, as in the paper. It takes hours.", default=None),
+    _whole_option("--seed SEED", 0, 2**62, "Seed of the first deployment."),
+    _whole_option("--max-rounds ROUNDS", 1, 2**62, "Most rounds of messages in a window."),
+    Option("--deep", "Also train and test Deep CoSR-AA, which needs JAX.", default=None),
+    Option("--budget MINUTES", f"Training time for --deep. Default: {DEEP_MINUTES:g}.", float),
+    JOBS,
+    *RESULTS,
+).runs
 def command(
     jobs: int | None, resume: Path | None, out: Path | None, as_json: bool, **choices: Any
 ) -> None:
-    """Repeat the paper's experiments, and say which of its claims hold.
+    """It writes the figures and the verdicts into a folder. For a quick look:
 
     \b
-    A quick look: cachenet reproduce --only compression --deployments 2 --windows 1
+    cachenet reproduce --only compression --deployments 2 --windows 1
     """
     given = {name: value for name, value in choices.items() if value not in (None, ())}
     if resume and (given or out):

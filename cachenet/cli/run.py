@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-import click
-
-from cachenet.cli.options import scenario_options
-from cachenet.cli.run_request import RunRequest, folder_options, run_and_report, with_encryption
-from cachenet.cli.security import KeyChoice, insecure_option
+from cachenet.cli.help import Option
+from cachenet.cli.options import SettingsCommand, scenario_options
+from cachenet.cli.run_request import FOLDER_OPTIONS, RunRequest, run_and_report, with_encryption
+from cachenet.cli.security import INSECURE, MACHINES, KeyChoice
 from cachenet.errors import InputError
 from cachenet.sim.deploy.lan.hosts import place, read_hosts
 from cachenet.sim.runtime.addresses import Address
@@ -15,42 +14,32 @@ from cachenet.sim.runtime.system import refuse_windows
 from cachenet.sim.scenario.experiment import Experiment
 
 
-@click.command("run")
-@scenario_options()
-@folder_options
-@click.option(
-    "--hosts",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Run the caches on these machines, over ssh: one [user@]host[:port] a line.",
-)
-@click.option(
-    "--bind",
-    default="",
-    metavar="HOST:PORT",
-    help="With --hosts: where the coordinator listens. Default: a free port, facing the hosts.",
-)
-@click.option(
-    "--advertise",
-    default="",
-    metavar="HOST:PORT",
-    help="With --hosts: where they reach the coordinator, if that differs from --bind.",
-)
-@click.option(
-    "--key",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="With --hosts: the network's key file, made if it is absent. "
-    "Default: ~/.config/cachenet/network.key.",
-)
-@insecure_option
+@SettingsCommand(
+    "run",
+    *scenario_options(),
+    *FOLDER_OPTIONS,
+    MACHINES,
+    Option("--hosts FILE", "Run the caches over ssh: one [user@]host[:port] a line."),
+    Option(
+        "--bind HOST:PORT",
+        "With --hosts: where the coordinator listens. Default: a free port.",
+        default="",
+    ),
+    Option(
+        "--advertise HOST:PORT", "With --hosts: where they reach it, if not --bind.", default=""
+    ),
+    Option(
+        "--key FILE",
+        "With --hosts: the key file, made if absent. Default: ~/.config/cachenet/network.key.",
+    ),
+    INSECURE,
+    common="method caches graph sensors measurements windows readings positions hosts set out json",
+).runs
 def command(
     hosts: Path | None, bind: str, advertise: str, key: Path | None, insecure: bool, **others: Any
 ) -> None:
-    """Recover a field on a network of caches, and count every byte.
-
-    With no arguments it runs the paper's 4-cache network for 10 windows, one process per cache.
-    Flags override the scenario file.
+    """With no arguments it runs the paper's 4-cache network for 10 windows, one process per cache.
+    A scenario is a file of settings, or a name from `cachenet examples`. Options override it.
 
     \b
     cachenet run --method cosr-fast --caches 16 --sensors 400 --graph grid

@@ -11,7 +11,8 @@ import click
 
 from cachenet.base.text import counted
 from cachenet.cli.display import introduce, print_summary, progress
-from cachenet.cli.options import Command, json_option, out_option
+from cachenet.cli.help import Option
+from cachenet.cli.options import RESULTS
 from cachenet.errors import InputError, RunError
 from cachenet.files.disk import CHECKPOINT, claim_folder, read_json
 from cachenet.sim.scenario import Scenario, read_scenario
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from cachenet.sim.runtime.launch import Launcher
 
 log = logging.getLogger(__name__)
+FOLDER_OPTIONS = (*RESULTS, Option("--save-arrays", "Also write arrays.npz.", group="Results"))
 
 
 @dataclass(frozen=True)
@@ -54,23 +56,6 @@ class RunRequest:
         if not (self.resume / CHECKPOINT).exists():
             read_json(self.resume / "summary.json")
         return read_scenario(self.resume / "scenario.toml", self.overrides)
-
-
-def folder_options(command: Command) -> Command:
-    options: list[Callable[[Command], Command]] = [
-        click.option(
-            "--resume",
-            type=click.Path(path_type=Path),
-            metavar="DIR",
-            help="Finish the interrupted run in this folder.",
-        ),
-        click.option("--save-arrays", is_flag=True, help="Also write arrays.npz."),
-        json_option,
-        out_option,
-    ]
-    for option in options:
-        command = option(command)
-    return command
 
 
 def with_encryption(request: RunRequest, scenario: Scenario, encrypted: bool) -> Scenario:

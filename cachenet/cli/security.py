@@ -21,6 +21,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from cachenet.cli.help import Option
 from cachenet.errors import InputError
 from cachenet.sim.runtime.addresses import Address, is_loopback
 
@@ -28,8 +29,11 @@ if TYPE_CHECKING:
     from cachenet.sim.runtime.joining import CacheOptions
 
 SECONDS_TO_WAIT = 120.0
-insecure_option = click.option(
-    "--insecure", is_flag=True, help="No encryption, and anyone may join. All parties must agree."
+MACHINES = "Several machines"
+INSECURE = Option(
+    "--insecure",
+    "No encryption, so anyone may join. Caches and coordinator must agree.",
+    group=MACHINES,
 )
 
 

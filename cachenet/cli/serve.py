@@ -13,12 +13,14 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from cachenet.cli.options import Command, scenario_options
-from cachenet.cli.security import KeyChoice, insecure_option
-from cachenet.errors import InputError, RunError
+from cachenet.cli import printable
+from cachenet.cli.cache import NUMBER, SECONDS, as_cache
+from cachenet.cli.help import Option
+from cachenet.cli.options import SettingsCommand, scenario_options, setting_option
+from cachenet.cli.security import INSECURE, MACHINES, KeyChoice
+from cachenet.errors import InputError
 from cachenet.live import require_extra
 from cachenet.live.access import RATE, Access, Tokens
-from cachenet.sim.radio.settings import RadioSettings
 from cachenet.sim.runtime.addresses import (
     COORDINATOR_PORT,
     EVERYWHERE,
@@ -30,22 +32,14 @@ from cachenet.sim.runtime.system import refuse_windows
 from cachenet.sim.scenario import read_scenario
 
 if TYPE_CHECKING:
-    from cachenet.live.cache import CacheAccess
     from cachenet.live.config import Clock, Config
     from cachenet.live.feeds import Feed
 
 log = logging.getLogger(__name__)
 PORT = 8700
 DEFAULT_METHOD = "kalman"
-_OF_A_RUN = (
-    "backend",
-    "readings",
-    "windows",
-    "start",
-    "method",
-    "allow_missing_links",
-    *RadioSettings.model_fields,
-)
+_CLOCKS = click.Choice(["wall", "manual"])
+_OF_A_RUN = ("backend", "readings", "windows", "start", "allow_missing_links", "link")
 
 
 @dataclass(frozen=True)
@@ -90,11 +84,6 @@ class _Party:
         broker = Broker.parse(self.mqtt, self.mqtt_cert, self.mqtt_key)
         return Feed(broker, Mapping(self.mqtt_id, self.mqtt_value, self.mqtt_time), self.mqtt_merge)
 
-    def front(self, cache: int, folder: Path) -> "CacheAccess":
-        from cachenet.live.cache import CacheAccess
-
-        return CacheAccess(self.access(cache), folder, self.feed())
-
     def flags(self, folder: Path) -> list[str]:
         """Give these options again, for a cache that the coordinator starts."""
         return [
@@ -113,107 +102,72 @@ class _Party:
             yield Path(folder)
 
 
-def _options(command: Command) -> Command:
-    def option(name: str, words: str, metavar: str, **more: Any) -> Any:
-        return click.option(name, help=words, metavar=metavar, **more)
-
-    path, places = click.Path(path_type=Path), {"multiple": True}
-    for each in reversed(
-        [
-            option("--method", f"Any method. Default: {DEFAULT_METHOD}.", "NAME|FILE"),
-            option(
-                "--port",
-                f"The coordinator's; cache c answers on port + 1 + c. Default: {PORT}. "
-                "0 takes free ones.",
-                "PORT",
-                default=PORT,
-                type=click.IntRange(0, 0xFFFF),
-            ),
-            option("--host", f"Where to listen. Default: {LOOPBACK}.", "HOST", default=LOOPBACK),
-            option("--state", "Keep readings and state here, for a restart.", "DIR", type=path),
-            option(
-                "--clock",
-                "What closes a step: its end and the grace, or POST /advance. Default: wall.",
-                "wall|manual",
-                type=click.Choice(["wall", "manual"]),
-            ),
-            option(
-                "--grace",
-                "How long a step stays open. Default: a tenth of a step, 30s at most.",
-                "TIME",
-            ),
-            option("--retention", "How much a cache keeps. Default: 10000 steps.", "STEPS|TIME"),
-            option(
-                "--lateness",
-                "How late a reading may be, and still count. Default: 24 steps, or a day if more.",
-                "STEPS|TIME",
-            ),
-            option("--mqtt", "Subscribe to mqtt[s]://host:port/topic/filter.", "URL"),
-            option("--mqtt-id", "The id's JSON path, or topic:N or topic:N-M.", "PLACE", **places),
-            option("--mqtt-value", "A value's JSON path, such as *.Temperature.", "PATH", **places),
-            option("--mqtt-time", "The time's JSON path, or `arrival`.", "PATH", **places),
-            option("--mqtt-merge", "Let several topics feed one sensor.", "", is_flag=True),
-            option("--mqtt-cert", "Log in with this PEM client certificate.", "FILE", type=path),
-            option("--mqtt-key", "Its PEM private key.", "FILE", type=path),
-            option(
-                "--preview",
-                "Only listen to --mqtt for so long, and show what each message would become.",
-                "SECONDS",
-                type=click.FloatRange(0, min_open=True),
-            ),
-            option("--tokens", "The tokens to read and write; made if absent.", "FILE", type=path),
-            option("--tls-cert", "Serve HTTPS with this PEM certificate.", "FILE", type=path),
-            option("--tls-key", "Its PEM private key.", "FILE", type=path),
-            option(
-                "--rate",
-                f"Requests a second from one address. Default: {RATE}.",
-                "N",
-                default=RATE,
-                type=click.IntRange(1),
-            ),
-            option(
-                "--bind",
-                "Start no cache, and listen here for those on other hosts. With --cache: where to "
-                "listen for neighbours.",
-                "HOST:PORT",
-            ),
-            option("--cache", "Be only this cache.", "N", type=click.IntRange(0, 0xFFFF)),
-            option("--coordinator", "With --cache: the coordinator's --bind.", "HOST:PORT"),
-            option("--advertise", "With --cache: where neighbours reach it.", "HOST:PORT"),
-            option("--plugin", "With --cache: a copy of the --method file.", "FILE", type=path),
-            option("--url", "With --bind or --cache: where users reach this party.", "URL"),
-            option("--key", "With --bind or --cache: the network's key file.", "FILE"),
-            insecure_option,
-        ]
-    ):
-        command = each(command)
-    return command
-
-
-@click.command("serve")
-@_options
-@scenario_options(without=_OF_A_RUN)
+@SettingsCommand(
+    "serve",
+    "Time and storage",
+    Option("--state DIR", "Keep the readings and state here, for a restart."),
+    Option("--clock", "What closes a step: the time, or POST /advance. Default: wall.", _CLOCKS),
+    Option("--grace TIME", "Wait after a step's end. Default: a tenth of a step, 30s at most."),
+    Option("--retention STEPS|TIME", "How much a cache keeps. Default: 10000 steps."),
+    Option(
+        "--lateness STEPS|TIME",
+        "How late a reading may be, and still count. Default: 24 steps, or a day if more.",
+    ),
+    "HTTP",
+    Option(
+        "--port PORT",
+        "The coordinator's port. Cache c takes PORT+1+c, and 0 takes free ports.",
+        NUMBER,
+        default=PORT,
+    ),
+    Option("--host HOST", "Where to listen.", default=LOOPBACK),
+    Option("--tokens FILE", "The tokens needed to read and write, made if absent."),
+    Option("--tls-cert FILE", "Serve HTTPS with this PEM certificate."),
+    Option("--tls-key FILE", "The PEM private key of --tls-cert."),
+    Option("--rate N", "Most requests a second from one address.", click.IntRange(1), default=RATE),
+    "MQTT",
+    Option("--mqtt URL", "Take readings from mqtt[s]://host:port/topic/filter."),
+    Option("--mqtt-id PLACE", "The id's JSON path, or topic:N or topic:N-M.", multiple=True),
+    Option("--mqtt-value PATH", "A value's JSON path, such as *.Temperature.", multiple=True),
+    Option("--mqtt-time PATH", "The time's JSON path, or `arrival`.", multiple=True),
+    Option("--mqtt-merge", "Let several topics feed one sensor."),
+    Option("--mqtt-cert FILE", "Log in with this PEM client certificate."),
+    Option("--mqtt-key FILE", "The PEM private key of --mqtt-cert."),
+    Option("--preview SECONDS", "Only listen this long, and show how messages are read.", SECONDS),
+    MACHINES,
+    Option(
+        "--bind HOST:PORT",
+        "Start no cache, and listen here for those on other hosts. With --cache: where to "
+        "listen for neighbours.",
+    ),
+    Option("--cache N", "Start only this cache.", NUMBER),
+    Option("--coordinator HOST:PORT", "With --cache: the coordinator's --bind."),
+    Option("--advertise HOST:PORT", "With --cache: where neighbours reach it."),
+    Option("--plugin FILE", "With --cache: a copy of the --method file."),
+    Option("--url URL", "With --bind or --cache: where users reach this process."),
+    Option("--key FILE", "With --bind or --cache: the network's key file.", str),
+    INSECURE,
+    *scenario_options(_OF_A_RUN, "A setting of the method, network, prior or data. Not `snr`."),
+    setting_option("method", f"A method's name, or your own file.py. Default: {DEFAULT_METHOD}."),
+    setting_option("stride", "Only 1: live caches solve every step.", "1"),
+    setting_option("history", "With --positions: learn the prior from past readings.", "FILE"),
+    setting_option("step", "Length of one step, such as 10min. Needed with --positions, else 1s."),
+    setting_option("measurements", "Samples per cache and step. Default: all, or 5 if synthetic."),
+    common="positions step state method caches port host tokens clock mqtt mqtt-value set",
+).runs
 def command(
-    cache: int | None,
-    coordinator: str | None,
-    advertise: str | None,
-    plugin: Path | None,
-    bind: str | None,
-    key: str | None,
-    insecure: bool,
-    preview: float | None,
-    **arguments: Any,
+    cache: int | None, key: str | None, insecure: bool, preview: float | None, **arguments: Any
 ) -> None:
-    """Run live caches: readings stream in, and any cache answers for the whole field.
-
-    Give your sensors' --positions and a --step such as 10min, and send readings by HTTP or MQTT.
-    With no --positions, the caches feed themselves the synthetic field. Open the address that it
-    prints.
+    """Any cache answers for the whole field. Give your sensors' --positions and a --step, and send
+    readings by HTTP or MQTT. With no --positions, the caches feed themselves the synthetic field.
+    Open the address that it prints to see the map.
     """
     refuse_windows("`cachenet serve`")
     require_extra("`cachenet serve`")
     choice = KeyChoice(key, insecure)
     party = _Party(**{name: arguments.pop(name) for name in _Party.__annotations__})
+    bind = arguments.pop("bind")
+    joining = {name: arguments.pop(name) for name in ("coordinator", "advertise", "plugin")}
     feed = party.feed()
     if preview is not None:
         _preview(feed, preview, arguments["scenario_file"], arguments["overrides"])
@@ -221,8 +175,15 @@ def command(
     if cache is not None:
         if any(arguments.values()):
             raise InputError("--cache takes its scenario and clock from the coordinator: give none")
-        _be_cache(party, cache, (coordinator, bind, advertise), choice, plugin)
-    if coordinator or advertise or plugin:
+        from cachenet.live.cache import CacheAccess, run_cache
+
+        with as_cache(cache, math.inf, bind=bind, **joining) as options, party.folder() as folder:
+            choice.run_cache(
+                lambda keyed: run_cache(keyed, CacheAccess(party.access(cache), folder, feed)),
+                options,
+                reminder=folder / f"cache-{cache}.encrypted",
+            )
+    if any(joining.values()):
         raise InputError("--coordinator, --advertise and --plugin are one cache's: add --cache N")
     if bind is None and (key or insecure or party.url):
         raise InputError("--key, --insecure and --url are for several hosts: add --bind HOST:PORT")
@@ -248,37 +209,12 @@ def _preview(
 
     def show(lines: Iterable[str]) -> None:
         for line in lines:
-            # Text from the network must not steer the terminal.
-            click.echo("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line))
+            click.echo(printable(line))
 
     log.info("listening to %s at %s for %g s", feed.broker.topic, feed.broker, seconds)
     with contextlib.suppress(KeyboardInterrupt):
         show(preview.lines(seconds))
     show(preview.summary())
-
-
-def _be_cache(
-    party: _Party,
-    cache: int,
-    places: tuple[str | None, ...],
-    choice: KeyChoice,
-    plugin: Path | None,
-) -> None:
-    from cachenet.live.cache import run_cache
-    from cachenet.sim.runtime.joining import CacheOptions
-
-    try:
-        target = Address.parse(places[0] or "", host=LOOPBACK, port=COORDINATOR_PORT)
-        bind, advertise = (Address.parse(each or "") for each in places[1:])
-        options = CacheOptions(cache, target, bind, advertise, None, math.inf, plugin)
-        with party.folder() as folder:
-            choice.run_cache(
-                lambda keyed: run_cache(keyed, party.front(cache, folder)),
-                options,
-                reminder=folder / f"cache-{cache}.encrypted",
-            )
-    except (InputError, RunError) as error:
-        raise type(error)(f"cache {cache}: {error}") from None
 
 
 def _coordinate(
@@ -287,11 +223,8 @@ def _coordinate(
     choice: KeyChoice,
     scenario_file: Path | None,
     overrides: dict[str, Any],
-    method: str | None,
     clock: "Clock | None",
-    grace: str | None,
-    retention: str | None,
-    lateness: str | None,
+    **durations: str | None,
 ) -> None:
     from cachenet.live.coordinator import run_coordinator, stored_config
     from cachenet.live.launch import RestartingLauncher, WaitingLauncher
@@ -299,7 +232,7 @@ def _coordinate(
     from cachenet.sim.runtime.launch import Launcher
 
     access = party.access(None)
-    given = ({"method": method} if method else {}) | overrides
+    given = dict(overrides)
     stated = read_scenario(scenario_file, given)
     if "method" not in stated.model_fields_set:
         given["method"] = DEFAULT_METHOD
@@ -308,7 +241,7 @@ def _coordinate(
         given["encryption"] = "curve" if choice.encrypts(address, stated.encryption) else "none"
     plan = make_plan(
         lambda more: read_scenario(scenario_file, given | more),
-        Timing(clock or "wall", grace, retention, lateness),
+        Timing(clock or "wall", **durations),
         stored_config(party.state) if party.state else None,
     )
     if feed := party.feed():

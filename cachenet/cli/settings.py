@@ -7,17 +7,15 @@ import click
 import tomli_w
 from pydantic.fields import FieldInfo
 
+from cachenet.cli.help import Command, Option
 from cachenet.methods import built_in_names, find, installed_names
 from cachenet.sim.scenario import Scenario
 from cachenet.sim.scenario.settings import method_settings
 
 
-@click.command("settings")
-@click.option(
-    "--method", metavar="NAME|FILE", help="List the settings of this method, and of no other."
-)
+@Command("settings", Option("--method NAME|FILE", "List this method's, and no other's.")).runs
 def command(method: str | None) -> None:
-    """List every setting with its default, as a scenario file to start from."""
+    """Save the list as a scenario and edit it, or give one setting as --set KEY=VALUE."""
     methods = list(map(find, [method] if method else built_in_names()))
     general = dict(Scenario.model_fields)
     if method:

@@ -7,15 +7,16 @@ from typing import Any
 
 import click
 
+from cachenet.cli.help import Option
 from cachenet.cli.measuring import (
-    backend_option,
+    BACKEND,
+    JOBS,
     finish_sweep,
     introduce_study,
-    jobs_option,
     print_table,
     resumable,
 )
-from cachenet.cli.options import json_option, out_option, scenario_options
+from cachenet.cli.options import RESULTS, SettingsCommand, scenario_options
 from cachenet.errors import InputError
 from cachenet.files.disk import FORMAT
 from cachenet.sim.scenario.study_file import only_entries, parse_vary, read_study
@@ -28,32 +29,23 @@ from cachenet.study.tables import span_words, sweep_table, tuning_words
 log = logging.getLogger(__name__)
 
 
-@click.command("sweep")
-@click.option(
-    "--vary",
-    multiple=True,
-    metavar="KEY=A,B,...",
-    help="Any setting, and the values that it takes. Repeat for a grid.",
-)
-@click.option(
-    "--entry",
-    multiple=True,
-    metavar="LABEL",
-    help="Only this entry of the study. Repeat for several.",
-)
-@click.option(
-    "--seeds",
-    type=click.IntRange(min=1),
-    metavar="COUNT",
-    help=f"Runs at each point, with seeds from --seed on. Default: {DEFAULT_SEEDS}.",
-)
-@jobs_option
-@click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster at tcp://HOST:PORT.")
-@click.option("--resume", type=Path, metavar="DIR", help="Finish the sweep in this folder.")
-@scenario_options(without=["backend"])
-@backend_option
-@out_option
-@json_option
+@SettingsCommand(
+    "sweep",
+    JOBS.group,
+    Option("--vary KEY=A,B,...", "A setting, and the values to try.", multiple=True),
+    Option("--entry LABEL", "Run only this [[entry]] of the study's file.", multiple=True),
+    Option(
+        "--seeds COUNT",
+        f"Runs per point, from --seed on. Default: {DEFAULT_SEEDS}.",
+        click.IntRange(1),
+    ),
+    Option("--scheduler ADDRESS", "Run on the Dask cluster at tcp://HOST:PORT."),
+    JOBS,
+    *scenario_options(),
+    BACKEND,
+    *RESULTS,
+    common="vary seeds jobs method caches windows readings positions set out json resume",
+).runs
 def command(
     vary: tuple[str, ...],
     entry: tuple[str, ...],
@@ -63,18 +55,15 @@ def command(
     resume: Path | None,
     scenario_file: Path | None,
     overrides: dict[str, Any],
-    backend: str | None,
     out: Path | None,
     as_json: bool,
 ) -> None:
-    """Run a study, or a grid of settings, over several seeds, into means and intervals.
+    """Give the grid with --vary, or in a study's file. It prints means and confidence intervals.
 
     \b
     cachenet sweep --vary measurements=5,10 --vary method=cosr-aa,flood --seeds 10
     cachenet sweep study.toml --seeds 20 --out results
     """
-    if backend is not None:
-        overrides = {"backend": backend} | overrides
     if resume and (vary or entry or seeds or scenario_file or overrides or out):
         raise InputError("--resume takes the settings from the folder: leave out the others")
     if resume:

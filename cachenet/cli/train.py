@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from cachenet.cli.display import print_labelled, progress
-from cachenet.cli.options import json_option, scenario_options
+from cachenet.cli.display import print_labelled, progress_in_percent
+from cachenet.cli.help import Option
+from cachenet.cli.options import JSON, SettingsCommand, scenario_options, setting_option
 from cachenet.errors import InputError
 from cachenet.methods.deep.model import Model, write_model
 from cachenet.methods.deep.weights import Architecture, Layers, Messages
@@ -21,7 +22,6 @@ from cachenet.study.training.recipe import Preset, Recipe
 
 if TYPE_CHECKING:
     from cachenet.study.training.checkpoint import Snapshot
-    from cachenet.study.training.loop import Trainer
 
 _FOR_RUNS_ONLY = (
     *("method", "model", "backend", "windows", "start"),
@@ -29,46 +29,45 @@ _FOR_RUNS_ONLY = (
 )
 
 
-@click.command("train", context_settings={"show_default": True})
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    default="model.npz",
-    metavar="FILE",
-    help="The new model file.",
-)
-@click.option(
-    "--messages",
-    type=click.Choice(get_args(Messages)),
-    default="anchors",
-    help="What caches send: anchor values, or the output of the paper's LI or AE encoder.",
-)
-@click.option(
-    "--layers",
-    type=click.Choice(get_args(Layers)),
-    default="compact",
-    help="What a stage learns: a few weights per coefficient, the paper's dense layers too, "
-    "or only what its baseline ADMM-CSNet does.",
-)
-@click.option("--stages", type=click.IntRange(1, 1000), default=10, help="Number of stages, K.")
-@click.option(
-    "--preset",
-    type=click.Choice(get_args(Preset)),
-    default="quick",
-    help="Loss, batch size and learning rates. quick makes 3,000 updates of 32 windows, and "
-    "paper 32,000 of 500.",
-)
-@click.option("--updates", type=click.IntRange(1), metavar="COUNT", help="Budget in Adam steps.")
-@click.option("--minutes", type=float, metavar="MINUTES", help="Budget in time.")
-@click.option(
-    "--until",
-    type=click.IntRange(1),
-    metavar="STEP",
-    help="Train on your readings before this step. Default: their first half.",
-)
-@click.option("--resume", is_flag=True, help="Go on from the checkpoint beside --out.")
-@json_option
-@scenario_options(without=_FOR_RUNS_ONLY)
+@SettingsCommand(
+    "train",
+    Option("--out FILE", "The new model file.", default="model.npz"),
+    Option(
+        "--messages",
+        "What caches send: anchor values, or the output of the paper's LI or AE encoder.",
+        click.Choice(get_args(Messages)),
+        default="anchors",
+    ),
+    Option(
+        "--layers",
+        "What a stage learns: a few weights per coefficient, the paper's dense layers too, "
+        "or only what its baseline ADMM-CSNet does.",
+        click.Choice(get_args(Layers)),
+        default="compact",
+    ),
+    Option("--stages K", "Number of stages.", click.IntRange(1, 1000), default=10),
+    Option(
+        "--preset",
+        "The training schedule: quick makes 3,000 updates of 32 windows, and paper 32,000 of 500.",
+        click.Choice(get_args(Preset)),
+        default="quick",
+    ),
+    Option("--updates COUNT", "Train for this many updates.", click.IntRange(1)),
+    Option("--minutes MINUTES", "Train for this long.", float),
+    Option(
+        "--until STEP",
+        "Train on your readings before this step. Default: their first half.",
+        click.IntRange(1),
+    ),
+    Option("--resume", "Go on from the checkpoint beside --out."),
+    JSON,
+    *scenario_options(_FOR_RUNS_ONLY, "A setting of the network, the prior or the data."),
+    *(
+        setting_option(name, "No effect here.")
+        for name in ("stride", "link", "allow_missing_links")
+    ),
+    common="out stages preset minutes resume caches measurements readings positions until set",
+).runs
 def command(
     scenario_file: Path | None,
     overrides: dict[str, Any],
@@ -80,9 +79,8 @@ def command(
     as_json: bool,
     **budget: Any,
 ) -> None:
-    """Train a model for `--method deep`.
-
-    It learns from 400 synthetic deployments that no run uses, or from your own readings.
+    """It learns from 400 synthetic deployments that no run uses, or from your own readings. Give
+    the network on which the model will run, and then run that with --method deep --model FILE.
     """
     recipe = Recipe(Architecture(messages, layers, stages), **budget)
     if recipe.minutes is not None and not 0 < recipe.minutes < math.inf:
@@ -98,7 +96,8 @@ def command(
     if resume:
         trainer.resume(checkpoint)
     try:
-        model = _train(trainer, checkpoint)
+        with progress_in_percent("training") as show:
+            model = trainer.run(checkpoint, lambda share, state: show(share, _words(state)))
     except KeyboardInterrupt:
         if checkpoint.exists():
             click.echo("to go on from the last checkpoint, add --resume to the command", err=True)
@@ -124,18 +123,8 @@ def _checkpoint_for(out: Path, resume: bool) -> Path:
     return checkpoint
 
 
-def _train(trainer: "Trainer", checkpoint: Path) -> Model:
-    with progress("training", 100) as advance:
-        shown = 0
-
-        def report(share: float, state: "Snapshot") -> None:
-            nonlocal shown
-            words = f"{state.updates:,} updates, validation error {format_error(state.best_error)}"
-            while shown < int(100 * share):
-                shown += 1
-                advance(words)
-
-        return trainer.run(checkpoint, report)
+def _words(state: "Snapshot") -> str:
+    return f"{state.updates:,} updates, validation error {format_error(state.best_error)}"
 
 
 def _print_result(model: Model, out: Path, until: int | None) -> None:

@@ -4,8 +4,9 @@ import re
 import zoneinfo
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import field_validator
 
+from cachenet.base.settings import Group, setting
 from cachenet.files.layout import Layout, parse_layouts
 
 _SECONDS_IN = {
@@ -40,57 +41,52 @@ def parse_coordinates(text: str) -> dict[str, str]:
     return columns
 
 
-class ReadOptions(BaseModel):
+class ReadOptions(Group, title="Your own data"):
     """What the user says about their files. All but `layout` hold for every file alike."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    column: str | None = Field(
-        default=None, description="The quantity to read, if the readings hold several."
+    column: str | None = setting(
+        None, "The name of the column, or kind of row, to read if there are several.", flag="NAME"
     )
-    only_rows: tuple[str, ...] | None = Field(
-        default=None, description="Read only the rows with this in a column, such as depth=10."
+    only_rows: tuple[str, ...] | None = setting(
+        None, "Read only the rows with this in a column, such as depth=10.", flag="COLUMN=TEXT"
     )
-    id_column: str | None = Field(
-        default=None, description="The column of sensor ids, or several: NETWORK,NUMBER."
+    id_column: str | None = setting(
+        None, "The column of sensor ids, or several: NETWORK,NUMBER.", flag="NAME"
     )
-    time_column: str | None = Field(
-        default=None, description="The column of times, or several: DATE,TIME."
+    time_column: str | None = setting(
+        None, "The column of times, or several: DATE,TIME.", flag="NAME"
     )
-    coordinates: str | None = Field(
-        default=None,
-        description="The columns of positions, as lat=NAME,lon=NAME or x=NAME,y=NAME; "
-        "add id=NAME for the ids.",
+    coordinates: str | None = setting(
+        None,
+        "The columns of positions: lat=NAME,lon=NAME or x=NAME,y=NAME. Add id=NAME for the ids.",
+        flag="COLUMNS",
     )
-    step: str | None = Field(
-        default=None,
-        description="Average the readings into steps of this length, such as 10min, 1h or 1d.",
+    step: str | None = setting(
+        None, "Length of one step, such as 10min. Readings within it are averaged.", flag="TIME"
     )
-    missing: tuple[str, ...] = Field(
-        default=(), description="A further marker of a missing reading, such as -9999."
+    missing: tuple[str, ...] = setting(
+        (), "A further marker of a missing reading, such as -9999.", flag="TEXT"
     )
-    skip_unplaced: bool = Field(
-        default=False, description="Leave out sensors that have no position."
+    skip_unplaced: bool = setting(False, "Leave out sensors that have no position.", flag="")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = setting(
+        None, "The order of day, month and year in dates like 01/02/2024.", flag=""
     )
-    date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
-        default=None, description="The order of day, month and year in dates like 01/02/2024."
+    timezone: str | None = setting(
+        None, "The zone of times that name none, such as Europe/Paris.", flag="ZONE"
     )
-    timezone: str | None = Field(
-        default=None, description="The zone of times that name none, such as Europe/Paris."
+    decimal: Literal["point", "comma"] | None = setting(
+        None, "The decimal mark, for numbers like 1,234.", flag=""
     )
-    decimal: Literal["point", "comma"] | None = Field(
-        default=None, description="The decimal mark, for numbers like 1,234."
+    encoding: str | None = setting(
+        None, "The code page of files that are not Unicode, such as cp1250.", flag="NAME"
     )
-    encoding: str | None = Field(
-        default=None, description="The code page of files that are not Unicode, such as cp1250."
+    sheet: str | None = setting(
+        None, "The sheet of a workbook that holds the readings.", flag="NAME"
     )
-    sheet: str | None = Field(
-        default=None, description="The sheet of a workbook that holds the readings."
-    )
-    layout: tuple[Layout, ...] | None = Field(
-        default=None,
-        description="How the files are laid out: the tables that `cachenet inspect` prints, "
-        "or a file that holds them.",
+    layout: tuple[Layout, ...] | None = setting(
+        None,
+        "How the files are laid out: the tables that `cachenet inspect` prints, or their file.",
+        flag="FILE|TOML",
     )
 
     @field_validator("layout", mode="before")

@@ -41,12 +41,12 @@ Bounds = Annotated[
 ]
 
 
-class PriorSettings(Group):
+class PriorSettings(Group, title="Prior"):
     """What a plausible field is taken to be."""
 
     prior: PriorName | None = setting(
         None,
-        "What a plausible field is. Default: sparse on the synthetic field, else gaussian.",
+        "What the method assumes of the field. Default: sparse if it is synthetic, else gaussian.",
         flag="",
     )
     kernel_length: Positive | None = setting(

@@ -6,15 +6,18 @@ MAX_SYNTHETIC_SENSORS = 250_000
 MAX_SYNTHETIC_STEPS = 1_000_000
 
 
-class FieldSettings(Seeded):
+class FieldSettings(Seeded, title="Synthetic field"):
     """The size of the synthetic field, and how its sources move."""
 
     sensors: Count = setting(
-        100, "Size of the synthetic field, N: a square number.", le=MAX_SYNTHETIC_SENSORS, flag="N"
+        100,
+        "Sensors in the synthetic field: a square number. For your own, give `positions`.",
+        le=MAX_SYNTHETIC_SENSORS,
+        flag="N",
     )
     steps: Count | None = setting(
         None,
-        "Length of the synthetic field, T. Default: 125, or what the windows need.",
+        "Number of steps in the synthetic field, T. Default: 125, or what the windows need.",
         le=MAX_SYNTHETIC_STEPS,
     )
     block_size: Positive = setting(100.0, "Side of the block that holds one sensor, in metres.")

@@ -9,7 +9,7 @@ GraphName = Literal["complete", "ring", "line", "star", "grid", "geometric"]
 AnchorStrategy = Literal["union", "pairwise", "global"]
 
 
-class NetworkSettings(Seeded):
+class NetworkSettings(Seeded, title="Network"):
     """How caches are laid over some sensors."""
 
     caches: Count = setting(4, "Number of caches, C.", le=MAX_CACHES, flag="C")
@@ -28,12 +28,13 @@ class NetworkSettings(Seeded):
     )
     measurements: Count | Literal["all"] | None = setting(
         None,
-        "Samples per cache and step, M. Default: 5, or a fifth of your own sensors.",
+        "Sensors that each cache samples at each step, M. Default: 5, or a fifth of your own.",
         flag="M|all",
     )
     anchors: Count | None = setting(
         None,
-        "Anchors per pair of neighbours and step, Q. Default: 25, or N/4 on your own data.",
+        "Sensors at which two neighbours compare their estimates at each step, Q. "
+        "Default: 25, or a quarter of your own.",
         flag="Q",
     )
-    anchor_strategy: AnchorStrategy = setting("union", "Where anchors are drawn from.", flag="")
+    anchor_strategy: AnchorStrategy = setting("union", "Which sensors may be anchors.", flag="")

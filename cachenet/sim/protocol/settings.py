@@ -7,10 +7,15 @@ from pydantic import BeforeValidator
 from cachenet.base.settings import Group, Number, Whole, not_boolean, setting
 
 
-class ChannelSettings(Group):
+class ChannelSettings(Group, title="Loss, delay and noise"):
     """What the links and the sensors do to every method alike. All of it follows from the seed."""
 
-    loss: Number = setting(0.0, "Probability that a message between caches is dropped.", le=0.9)
+    loss: Number = setting(
+        0.0,
+        "Probability that a message between caches is dropped. Unlike `packet_loss`, it can "
+        "change the estimates.",
+        le=0.9,
+    )
     loss_burst: Number | None = setting(
         None,
         "Mean length of a run of losses on a link. Default: losses are independent.",

@@ -14,7 +14,7 @@ _Amount = Annotated[Number, Field(le=1e12)]
 _Rate = Annotated[Positive, Field(ge=1e-6, le=1e12)]
 
 
-class RadioSettings(Group):
+class RadioSettings(Group, title="Radio link"):
     """The link on which a run's messages are priced. None of these changes an estimate or a byte.
 
     A setting that begins with `link_` replaces one figure of the named link.
@@ -30,7 +30,10 @@ class RadioSettings(Group):
         False, "Equal payloads that a party sends in one round cost one transmission."
     )
     packet_loss: Number = setting(
-        0.0, "Probability that a packet is lost on the link, and is sent again.", le=0.99
+        0.0,
+        "Probability that a packet on the `link` must be sent again. Unlike `loss`, it costs "
+        "airtime and energy, and changes no estimate.",
+        le=0.99,
     )
     battery_mah: _Rate = setting(2500.0, "Capacity of a cache's battery, in mAh.")
     sensor_battery_mah: _Rate | None = setting(

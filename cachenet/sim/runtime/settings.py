@@ -5,7 +5,7 @@ from typing import Literal
 from cachenet.base.settings import Group, Number, Positive, setting
 
 
-class RuntimeSettings(Group):
+class RuntimeSettings(Group, title="Processes"):
     """How a run is carried out. None of these changes an estimate."""
 
     backend: Literal["processes", "inline"] = setting(

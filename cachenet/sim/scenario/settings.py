@@ -51,7 +51,7 @@ FIRST_SETTINGS = frozenset(
 """The general settings that are as old as `cachenet.plugin`. Never add to them."""
 
 
-class RunSettings(Group):
+class RunSettings(Group, title="Method and windows"):
     """Which method solves which windows of which data."""
 
     method: str = setting(
@@ -59,18 +59,18 @@ class RunSettings(Group):
         "How the caches recover the field: a method's name, or your own file.py.",
         flag="NAME|FILE",
     )
-    max_rounds: Count = setting(3000, "Most rounds in a window.", flag="ROUNDS")
-    window: Count = setting(4, "Steps in a window, W.", le=1024, flag="W")
+    max_rounds: Count = setting(3000, "Most rounds of messages in a window.", flag="ROUNDS")
+    window: Count = setting(4, "Steps that are recovered together, W.", le=1024, flag="W")
     windows: Count | Literal["all"] | None = setting(
         None, "Number of windows to solve. Default: 10, if the data is that long.", flag="K|all"
     )
     start: Whole = setting(0, "First step of the first window.", flag="STEP")
-    stride: Count = setting(1, "Steps from one window to the next.", flag="STEPS")
+    stride: Count = setting(1, "Steps from the start of one window to the next.", flag="STEPS")
     readings: tuple[str, ...] | None = setting(
-        None, "Your readings: files or a folder.", flag="FILE", file=True
+        None, "Your own readings: a file or a folder.", flag="FILE", file=True
     )
     positions: str | None = setting(
-        None, "Your sensors' positions: x/y or lat/lon.", flag="FILE", file=True
+        None, "A file of your own sensors' ids, with x/y or lat/lon.", flag="FILE", file=True
     )
     history: Count | str | None = setting(
         None,
