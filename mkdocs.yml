@@ -13,41 +13,48 @@ validation:
   unrecognized_links: warn
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
-  - Tasks:
-      - Your own data: own-data.md
-      - Filling gaps: fill.md
-      - Choosing a method: comparison.md
-      - The evidence: evidence.md
-      - Scenarios: scenarios.md
-      - Comparing and sweeping: measuring.md
-      - Studies: studies.md
-      - The report: report.md
-      - The cost on a radio: radio.md
-      - Bad links and noise: channel.md
-      - Deployment: deployment.md
-      - Faults and resuming: faults.md
-      - Your own method: own-method.md
-      - Live caches: live.md
+  - The simulator:
+      - Read first:
+          - Tutorial: tutorial.md
+          - Containers and LANs: deployment.md
+          - Measuring: measuring.md
+          - Your own data: own-data.md
+      - Further tasks:
+          - Scenarios: scenarios.md
+          - What the bytes mean: bytes.md
+          - Studies: studies.md
+          - The report: report.md
+          - The cost on a radio: radio.md
+          - Bad links and noise: channel.md
+          - Faults and resuming: faults.md
+          - Your own method: own-method.md
+      - Methods:
+          - Choosing a method: comparison.md
+          - The evidence: evidence.md
+          - CoSR-AA and the baselines: methods.md
+          - Deep CoSR-AA: deep.md
+          - The paper's experiments: reproduction.md
+          - cosr-fast: cosr-fast.md
+          - cosr-async: cosr-async.md
+          - kalman: kalman.md
+          - kalman on untidy data: kalman-untidy.md
+          - Priors: priors.md
+  - Filling gaps:
+      - Using fill: fill.md
+      - Its models and errors: fill-models.md
+  - Live caches:
+      - Running a network: live.md
       - Readings from a broker: feeds.md
-      - Running live caches for years: operating.md
-  - Methods:
-      - CoSR-AA and the baselines: methods.md
-      - Deep CoSR-AA: deep.md
-      - The paper's experiments: reproduction.md
-      - cosr-fast: cosr-fast.md
-      - kalman: kalman.md
-      - kalman on untidy data: kalman-untidy.md
-      - Priors: priors.md
+      - Operating: operating.md
+      - Routes and rules: live-reference.md
   - Reference:
       - Glossary: glossary.md
       - Commands: commands.md
       - Settings: settings.md
       - Python: python.md
       - Layouts: layouts.md
-      - Live routes and rules: live-reference.md
       - File formats: files.md
-      - What the bytes mean: bytes.md
       - Speed and memory: results.md
+      - Real networks: datasets.md
       - Protocol: protocol.md
       - Architecture: architecture.md

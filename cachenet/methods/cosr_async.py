@@ -10,7 +10,7 @@ target w over the edge's anchors. In a round, a cache
     and for each q that it hears sets   w ← w + α (q − w).
 
 Each message stands alone, so a lost one harms nothing. At a fixed point q = w at both ends, and the
-caches hold the optimum of the paper's problem. docs/channel.md has the layout of a message.
+caches hold the optimum of the paper's problem. docs/cosr-async.md has the layout of a message.
 """
 
 import math

@@ -1,7 +1,7 @@
 """Where a study's runs are kept: in memory, or in the folder of a sweep or of a comparison.
 
 A sweep keeps only each run's summary, and solves its runs side by side. A comparison keeps each
-run's whole folder, and solves one after another, so that their times compare. docs/measuring.md
+run's whole folder, and solves one after another, so that their times compare. docs/files.md
 describes the files.
 """
 

@@ -1,1 +1,1 @@
-"""The fault campaign: `python -m tests.campaign --help`. docs/faults.md describes it."""
+"""The fault campaign: `python -m tests.campaign --help`. docs/architecture.md describes it."""

@@ -57,7 +57,7 @@ def compose_command():
 
 def require(*tools):
     missing = [tool for tool in tools if not shutil.which(tool)]
-    assert not missing, f"these tests need {', '.join(missing)}: see docs/deployment.md"
+    assert not missing, f"these tests need {', '.join(missing)}: see docs/architecture.md"
 
 
 def is_alive(process):
