@@ -1,4 +1,4 @@
-# Alert rules for Prometheus, which Grafana also shows. docs/operating.md lists them.
+# Alert rules for Prometheus, which Grafana also shows. See docs/operating.md.
 # The waits suit steps of up to about ten minutes. Lengthen them for longer steps.
 
 groups:
