@@ -15,10 +15,10 @@ from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.radio.meter import Meter
 from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.flags import Extremes, Flags
-from cachenet.study.scores import doubts
 from cachenet.study.summary import DataFacts, FaultSpan, LinkTotals, Summary
 from cachenet.study.traces import Trace
 from cachenet.study.windows import SampledWindow, ScoredWindow
+from cachenet.study.yardsticks import doubts
 from cachenet.version import __version__
 from cachenet.world.scores import Errors, FieldErrors
 

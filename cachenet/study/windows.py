@@ -11,7 +11,7 @@ from cachenet.base.progress import doing
 from cachenet.recovery.interface import Status, worst
 from cachenet.sim.node.job import Driver, Solution
 from cachenet.sim.scenario.experiment import Experiment
-from cachenet.study.scores import score_yardsticks
+from cachenet.study.yardsticks import score_yardsticks
 from cachenet.world.plans import Samples
 from cachenet.world.scores import Errors, ErrorSums, FieldErrors, score
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from cachenet import run
-from cachenet.study.scores import score_yardsticks
+from cachenet.study.yardsticks import score_yardsticks
 from tests.helpers import weather
 
 

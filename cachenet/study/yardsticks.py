@@ -8,6 +8,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cachenet.base.arrays import Floats, Mask
+from cachenet.spatial.geometry import squared_distances
+from cachenet.spatial.interpolation import inverse_distance
 from cachenet.world.scores import Errors, FieldErrors, score
 
 # Beyond so many samples in a step, a sensor's estimate uses only the nearest few.
@@ -37,18 +39,12 @@ def score_yardsticks(
 
 
 def _weighted(values: Floats, known: Floats, wanted: Floats) -> Floats:
-    """x̂ = Σ w y / Σ w, with w = 1 / distance²."""
-    if len(values) > _ALL_SAMPLES:
-        from scipy.spatial import KDTree
+    if len(values) <= _ALL_SAMPLES:
+        return inverse_distance(squared_distances(wanted, known), values)
+    from scipy.spatial import KDTree
 
-        distances, nearest = KDTree(known).query(wanted, _NEAREST)
-        squares, values = np.square(distances), values[nearest]
-    else:
-        squares = (wanted[:, :1] - known[:, 0]) ** 2 + (wanted[:, 1:] - known[:, 1]) ** 2
-    # A sample at the very same place takes all the weight.
-    weights = np.where(squares > 0, squares.min(axis=1, keepdims=True) / squares, 1.0)
-    weighted: Floats = (weights * values).sum(axis=1) / weights.sum(axis=1)
-    return weighted
+    away, nearest = KDTree(known).query(wanted, _NEAREST)
+    return inverse_distance(np.square(away), values[nearest])
 
 
 def doubts(field: FieldErrors, caches: Errors, yardsticks: Mapping[str, FieldErrors]) -> list[str]:
