@@ -6,6 +6,8 @@ import logging
 import os
 import signal
 import sys
+import traceback
+from types import FrameType
 from typing import NoReturn, cast
 
 import click
@@ -76,11 +78,15 @@ def main() -> NoReturn:
         numbers.append(signal.SIGHUP)
     interrupted = False
 
-    def interrupt(number: int, frame: object) -> None:
+    def interrupt(number: int, frame: FrameType | None) -> None:
         nonlocal interrupted
         # A cache gets SIGTERM from both a service manager and its supervisor. The second must
         # not cut short the closing of its store.
         if interrupted and number == signal.SIGTERM:
+            return
+        if _opens_or_closes_socket(frame):
+            signal.signal(signal.SIGALRM, lambda _, later: interrupt(number, later))
+            signal.setitimer(signal.ITIMER_REAL, 0.001)
             return
         interrupted = True
         raise KeyboardInterrupt
@@ -109,6 +115,18 @@ def main() -> NoReturn:
             raise
         _say("interrupted")
         sys.exit(130)
+
+
+def _opens_or_closes_socket(frame: FrameType | None) -> bool:
+    """An interrupt must wait for that to end, or pyzmq loses track of a socket that is open.
+
+    Closing its context would then block for ever, and a cache would never get to close its store.
+    """
+    return any(
+        each.f_code.co_name in ("socket", "close", "__del__")
+        and each.f_globals.get("__name__", "").startswith("zmq.sugar")
+        for each, _ in (traceback.walk_stack(frame) if frame else ())
+    )
 
 
 def _fail(message: str, status: int) -> NoReturn:

@@ -7,6 +7,8 @@ import shutil
 import signal
 import socket
 import sqlite3
+import subprocess
+import sys
 
 import psutil
 import pytest
@@ -49,6 +51,31 @@ def test_ctrl_c_leaves_whole_files(tmp_path, files):
     assert not list(state.glob("*-wal"))
     assert sum(count_in_copy(state / f"cache-{c}.sqlite", "readings") for c in (0, 1)) == 6
     assert count_in_copy(state / "coordinator.sqlite", "facts")
+
+
+SIGNAL_IN_NEW_SOCKET = """
+import signal, zmq
+from cachenet.cli import main
+
+def opened(self, *arguments, usual=zmq.Socket.__init__):
+    usual(self, *arguments)
+    if self.type == zmq.DEALER:
+        signal.raise_signal(signal.SIGTERM)
+
+zmq.Socket.__init__ = opened
+main()
+"""
+
+
+def test_sigterm_while_a_socket_is_being_opened_leaves_a_whole_store(tmp_path):
+    """Caches open and close sockets as their coordinator stops, just when they get the signal."""
+    with socket.socket() as deaf:
+        deaf.bind((LOOPBACK, 0))
+        words = ["serve", "--cache=0", "--port=0", "--insecure", f"--state={tmp_path}"]
+        words.append(f"--coordinator={Address(*deaf.getsockname())}")
+        command = [sys.executable, "-c", SIGNAL_IN_NEW_SOCKET, *words]
+        assert subprocess.run(command, timeout=30).returncode == 130
+    assert [path.name for path in tmp_path.glob("*.sqlite*")] == ["cache-0.sqlite"]
 
 
 @pytest.mark.system
