@@ -4,7 +4,7 @@ import contextlib
 import logging
 import math
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC
 from pathlib import Path
@@ -175,11 +175,11 @@ def command(
     if cache is not None:
         if any(arguments.values()):
             raise InputError("--cache takes its scenario and clock from the coordinator: give none")
-        from cachenet.live.cache import CacheAccess, run_cache
+        from cachenet.live.cache import run_cache
 
         with as_cache(cache, math.inf, bind=bind, **joining) as options, party.folder() as folder:
             choice.run_cache(
-                lambda keyed: run_cache(keyed, CacheAccess(party.access(cache), folder, feed)),
+                lambda keyed: run_cache(keyed, party.access(cache), folder, feed),
                 options,
                 reminder=folder / f"cache-{cache}.encrypted",
             )
@@ -206,15 +206,12 @@ def _preview(
     )
     zone = ZoneInfo(scenario.timezone) if scenario.timezone else UTC
     preview = Preview(feed, ids, zone, scenario.missing)
-
-    def show(lines: Iterable[str]) -> None:
-        for line in lines:
-            click.echo(printable(line))
-
     log.info("listening to %s at %s for %g s", feed.broker.topic, feed.broker, seconds)
     with contextlib.suppress(KeyboardInterrupt):
-        show(preview.lines(seconds))
-    show(preview.summary())
+        for line in preview.lines(seconds):
+            click.echo(printable(line))
+    for line in preview.summary():
+        click.echo(printable(line))
 
 
 def _coordinate(

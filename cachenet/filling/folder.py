@@ -49,19 +49,15 @@ def write_folder(folder: Path, finished: Finished) -> None:
         _write_netcdf(folder / f"{name}.nc", dataset, places, estimates)
     if dataset.layout:
         write_file(folder / "read-as.toml", settings_as_toml(dataset.layout).encode())
-    write_json(folder / "layout.json", _layout(finished))
-    write_json(folder / "summary.json", finished.summary)
-
-
-def _layout(finished: Finished) -> dict[str, Any]:
-    dataset = finished.job.dataset
-    return {
+    layout = {
         "format": FORMAT,
         "sensors": list(dataset.sensors),
         "positions": dataset.positions.tolist(),
         "position_unit": dataset.position_unit,
         "degrees": None if dataset.degrees is None else dataset.degrees.tolist(),
     }
+    write_json(folder / "layout.json", layout)
+    write_json(folder / "summary.json", finished.summary)
 
 
 @contextlib.contextmanager

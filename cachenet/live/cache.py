@@ -4,7 +4,6 @@ import contextlib
 import logging
 import re
 import sys
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -32,33 +31,29 @@ log = logging.getLogger(__name__)
 _SECONDS_TO_SUBSCRIBE = 2.0
 
 
-@dataclass(frozen=True)
-class CacheAccess:
-    """How readings and users reach one cache, and the folder of its store."""
-
-    access: Access
-    folder: Path
-    feed: Feed | None = None
-
-
-def run_cache(options: CacheOptions, outside: CacheAccess) -> NoReturn:
+def run_cache(options: CacheOptions, access: Access, folder: Path, feed: Feed | None) -> NoReturn:
     """Answer until interrupted, and work with whichever parties can be reached."""
     # A request needs the interpreter several times, and would wait 5 ms each time during a step.
     sys.setswitchinterval(0.001)
     with contextlib.ExitStack() as undo:
-        _Process(options, outside, undo).run()
+        _Process(options, access, folder, feed, undo).run()
 
 
 class _Process:
     """Its routes open once it knows its network: from its store, or else from a leader."""
 
     def __init__(
-        self, options: CacheOptions, outside: CacheAccess, undo: contextlib.ExitStack
+        self,
+        options: CacheOptions,
+        access: Access,
+        folder: Path,
+        feed: Feed | None,
+        undo: contextlib.ExitStack,
     ) -> None:
-        self._options, self._feed, self._undo = options, outside.feed, undo
-        number, path = options.cache, outside.folder / f"cache-{options.cache}.sqlite"
+        self._options, self._feed, self._undo = options, feed, undo
+        number, path = options.cache, folder / f"cache-{options.cache}.sqlite"
         self._store = undo.enter_context(contextlib.closing(Store(path)))
-        self._server = undo.enter_context(contextlib.closing(Server(outside.access)))
+        self._server = undo.enter_context(contextlib.closing(Server(access)))
         self._service: CacheService | None = None
         upgrade_facts(self._store)
         self._config = Config.stored(self._store.fact("charter"))
@@ -81,7 +76,8 @@ class _Process:
             check_joining()
             self._watch()
 
-        self._shell.on_tick, self._shell.on_wake = tick, self._wake
+        self._shell.on_tick = tick
+        self._shell.on_wake = lambda: self._party.keep_time(times.now())
         if self._config and self._party.facts.network:
             self._open()
         while True:
@@ -116,9 +112,6 @@ class _Process:
         app = self._server.app_for(service, f"cachenet: cache {service.cache}")
         add_routes(app, service)
         self._server.start(app)
-
-    def _wake(self) -> float:
-        return self._party.keep_time(times.now())
 
     def _watch(self) -> None:
         if service := self._service:

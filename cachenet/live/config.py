@@ -19,7 +19,7 @@ from cachenet.errors import InputError
 from cachenet.files.cells.degrees import Projection
 from cachenet.live.core.design import Sensors
 from cachenet.live.core.messages import NEVER
-from cachenet.live.times import SECOND, label
+from cachenet.live.times import label
 from cachenet.recovery.prior import Kernel
 
 Clock = Literal["wall", "manual"]
@@ -176,30 +176,11 @@ class Config(BaseModel):
         """Give the last step that the wall clock has closed at this instant."""
         return (instant - self.grace) // self.step - 1
 
-    def sensor_rows(self) -> list[dict[str, Any]]:
-        """Give the answer to GET /sensors."""
-        return [self.sensor_row(number) for number in self.index.values()]
-
     def sensor_row(self, number: int) -> dict[str, Any]:
-        """Give one entry of that, for a sensor that has not retired."""
+        """Give the entry in GET /sensors of a sensor that has not retired."""
         takers, (x, y) = self.takers[number], self.positions[number]
         row = {"sensor": self.sensors[number], "cache": takers[0], "url": self.urls[takers[0]]}
         row |= {"caches": takers, "x": x, "y": y}
         if self.degrees:
             row["lat"], row["lon"] = self.degrees[number]
         return row
-
-    def outline(self) -> dict[str, Any]:
-        """Give the part of GET /network that does not change from step to step."""
-        return {
-            "method": self.method,
-            "window": self.window,
-            "seed": self.seed,
-            "step_seconds": self.step / SECOND,
-            "clock": self.clock,
-            "retention": self.retention,
-            "lateness": self.lateness,
-            "timezone": self.timezone,
-            "position_unit": self.unit,
-            "synthetic": self.synthetic is not None,
-        }

@@ -225,20 +225,14 @@ class Database:
         try:
             yield
         except (*_FAILURES, OSError) as error:
-            raise self._failure(verb, error) from None
-
-    def _failure(self, verb: str, error: Exception) -> StoreError:
-        if _is_damage(error):
-            return self._damaged(error)
-        remedy = "free some disk, or lower --retention"
-        return StoreError(f"cannot {verb} {self.path}: {error}; {remedy}")
+            if _is_damage(error):
+                raise self._damaged(error) from None
+            remedy = "free some disk, or lower --retention"
+            raise StoreError(f"cannot {verb} {self.path}: {error}; {remedy}") from None
 
     def _read(self, query: str, *arguments: Any) -> list[Any]:
-        with self._writing:
-            try:
-                return self._writer.execute(query, arguments).fetchall()
-            except _FAILURES as error:
-                raise self._failure("read", error) from None
+        with self._writing, self._failing("read"):
+            return self._writer.execute(query, arguments).fetchall()
 
     def _browse(self, query: str, *arguments: Any) -> list[Any]:
         with self._browsing, self._failing("read"):

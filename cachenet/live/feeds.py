@@ -90,11 +90,13 @@ class Mapping:
         if len(values) > MOST_READINGS:
             return faulty(f"its payload has more than {MOST_READINGS:,} readings")
         names = _Topic(topic, sensors, is_json=text.startswith("{"))
-        several = len({number for number, _ in values}) > 1
+        # If a message has several of the values, the n-th --mqtt-id goes with the n-th value.
+        paired = len({number for number, _ in values}) > 1 and len(self.ids) == len(self.values)
         found: list[FeedReading] = []
         first_place: dict[str | None, int] = {}
         for number, value in values:
-            sensor, entity = self._sensor(value, self._id_places(number, several), names)
+            id_places = _beside(self.ids or _IDS, self.values, number, paired)
+            sensor, entity = self._sensor(value, id_places, names)
             spare = first_place.setdefault(sensor, number) != number
             offer = self._offer(sensor, value, number)
             found.append(FeedReading(offer, topic, entity, self.values[number] if spare else ""))
@@ -116,11 +118,6 @@ class Mapping:
     @cached_property
     def _not_values(self) -> set[str]:
         return {*(self.ids or _IDS), *(self.times or _TIMES)}
-
-    def _id_places(self, number: int, several: bool) -> Sequence[str]:
-        # Like options pair up in their order, where a message has several of the values.
-        paired = several and len(self.ids) == len(self.values)
-        return _beside(self.ids or _IDS, self.values, number, paired)
 
     def _sensor(
         self, value: _Value, places: Sequence[str], topic: "_Topic"

@@ -181,12 +181,12 @@ class Intake:
     def _value(self, given: Any, config: Config) -> float:
         if (number := times.as_number(given)) is None:
             raise _Broken("malformed", f"its value should be a number, not {_shown(given)}")
-        if not abs(given := number) <= LARGEST:
-            size = "too large" if math.isfinite(given) else "not finite"
+        if not abs(number) <= LARGEST:
+            size = "too large" if math.isfinite(number) else "not finite"
             raise _Broken("not_finite", f"its value is {size}: leave a missing reading out")
-        if given in config.missing:
-            raise _Broken("not_finite", f"its value {given:g} marks a missing reading")
-        return float(given)
+        if number in config.missing:
+            raise _Broken("not_finite", f"its value {number:g} marks a missing reading")
+        return number
 
     def _instant(self, given: Any, config: Config, now: int) -> int:
         closed = None if self._store.closed <= NEVER else self._store.closed

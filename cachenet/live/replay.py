@@ -137,8 +137,10 @@ class Replay:
             # A quarter into a step, a little jitter moves no row to another step.
             lead = (self._step // 4 - times.now()) % self._step / SECOND
             time.sleep(lead if lead < _MOST_SECONDS_TO_ALIGN else 0)
+        # A loop plays forwards and then backwards, so that the field makes no jump.
+        rows, back = range(self.rows), range(self.rows - 2, 0, -1)
         began = time.monotonic()
-        for count, row in enumerate(_back_and_forth(self.rows) if loop else range(self.rows)):
+        for count, row in enumerate(itertools.cycle([*rows, *back]) if loop else rows):
             time.sleep(max(began + count * pause - time.monotonic(), 0))
             stamp = times.label(self._instants[row]) if self._manual else None
             for cache in range(len(self._plan.coverage)):
@@ -204,11 +206,6 @@ def _dates(labels: Sequence[str]) -> list[int] | None:
         return [times.parse_instant(f"{each}-01" if len(each) == 7 else each) for each in labels]
     except ValueError:
         return None
-
-
-def _back_and_forth(rows: int) -> Iterator[int]:
-    """A loop that turns round, so that the field makes no jump."""
-    return itertools.cycle([*range(rows), *range(rows - 2, 0, -1)])
 
 
 def _publisher(broker: Broker) -> Callable[[int, Batch], int]:

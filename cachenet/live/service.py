@@ -93,7 +93,8 @@ class Service:
         A step that was closed before is waited for until late readings have been worked in too.
         """
         party = self.party
-        return self._granted(lambda: party.ask(step, PRESENT if step > party.closed else REPAIRED))
+        serial = self._submit(lambda: party.ask(step, PRESENT if step > party.closed else REPAIRED))
+        return lambda: serial.done() and party.granted >= serial.result()
 
     def change(self, sensor: str, kind: str, place: tuple[float, ...] = ()) -> Callable[[], bool]:
         """Store a change of a sensor, and give what tells when the caches in reach have it.
@@ -124,7 +125,17 @@ class Service:
         carried += [0] * len(config.edges)
         spent = {"peer": peer, "control": control, "overhead": peer + control, "harness": harness}
         bounds = design.job.problem.bounds if design else ()
-        return config.outline() | {
+        return {
+            "method": config.method,
+            "window": config.window,
+            "seed": config.seed,
+            "step_seconds": config.step / times.SECOND,
+            "clock": config.clock,
+            "retention": config.retention,
+            "lateness": config.lateness,
+            "timezone": config.timezone,
+            "position_unit": config.unit,
+            "synthetic": config.synthetic is not None,
             "bounds": [x if abs(x) < float("inf") else None for x in bounds] or None,
             "closed": config.label(self.closed),
             "solved": config.label(view.head.step if view.head.step > NEVER else None),
@@ -170,10 +181,6 @@ class Service:
             self._steps, self._moved = steps, time.monotonic()
         if (closed := self.closed) is not None:
             self._damaged_at += [closed] * (len(self.store.damage) - len(self._damaged_at))
-
-    def _granted(self, ask: Callable[[], int]) -> Callable[[], bool]:
-        serial = self._submit(ask)
-        return lambda: serial.done() and self.party.granted >= serial.result()
 
     def _store_change(self, change: tuple[str, str, tuple[float, ...]]) -> int:
         return self.party.change([change])

@@ -80,7 +80,8 @@ def common_app(party: Service, title: str, refusals: Counter[int], *, secured: b
     @app.get("/sensors")
     def sensors() -> Response:
         """Each sensor, where it is, and the cache that takes its readings."""
-        return reply(party.config.sensor_rows())
+        config = party.config
+        return reply([config.sensor_row(number) for number in config.index.values()])
 
     @app.get("/network")
     async def network() -> Response:

@@ -45,12 +45,7 @@ BY_LENGTH = ((10, 400), (10, 800), (10, 1200))
 ROUNDS = (1, 3, 10, 30, 100, 300, 1500)
 DEPLOYMENTS = 10
 _WINDOWS = {"windows": 3, "stride": 60}
-_STYLES = {
-    ADMM: style.series_style(0),
-    LI: style.series_style(1),
-    AE: style.series_style(2),
-    CSNET: style.series_style(3),
-}
+_STYLES = {curve: style.series_style(index) for index, curve in enumerate((ADMM, *LEARNED))}
 
 
 def reproduce_learned(folder: Path, minutes: float, seed: int) -> list[PaperClaim]:
