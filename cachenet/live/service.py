@@ -24,6 +24,7 @@ from cachenet.live.intake import RULES, Intake
 from cachenet.live.metrics import counter, gauge, ledger_counter
 from cachenet.live.mqtt import Subscription
 from cachenet.live.store import MirroredStore, Store
+from cachenet.recovery.settings import plain_bounds
 from cachenet.sim.node.job import Job
 from cachenet.sim.node.leader import Follower
 from cachenet.sim.node.node import CacheNode
@@ -124,7 +125,6 @@ class Service:
         steps, peer, control, harness, *carried = self.party.totals()
         carried += [0] * len(config.edges)
         spent = {"peer": peer, "control": control, "overhead": peer + control, "harness": harness}
-        bounds = design.job.problem.bounds if design else ()
         return {
             "method": config.method,
             "window": config.window,
@@ -136,7 +136,7 @@ class Service:
             "timezone": config.timezone,
             "position_unit": config.unit,
             "synthetic": config.synthetic is not None,
-            "bounds": [x if abs(x) < float("inf") else None for x in bounds] or None,
+            "bounds": plain_bounds(design.job.problem.bounds) if design else None,
             "closed": config.label(self.closed),
             "solved": config.label(view.head.step if view.head.step > NEVER else None),
             "steps": steps,

@@ -9,12 +9,13 @@ from typing import Any
 from cachenet.errors import InputError
 from cachenet.live.core.design import Design
 from cachenet.live.core.messages import NEVER, Facts, Position, Span
+from cachenet.live.core.party import bytes_spent
 from cachenet.live.core.past import Checkpoint, Past, SavedState
 from cachenet.live.plan import Plan
 from cachenet.live.store import Store
 from cachenet.sim.node.states import Envelope
 from cachenet.sim.protocol import COORDINATOR
-from cachenet.sim.protocol.ledger import Ledger, by_class
+from cachenet.sim.protocol.ledger import Ledger
 
 
 def upgrade_facts(store: Store) -> None:
@@ -23,12 +24,7 @@ def upgrade_facts(store: Store) -> None:
         return
     progress, ledger = store.fact("progress") or {}, Ledger()
     ledger.add(progress.get("ledger", ()))
-    edges = [
-        sum(by_class(ledger.links[way])["peer"] for way in ((a, b), (b, a)))
-        for a, b in config["edges"]
-    ]
-    spent = [ledger.totals()[kind] for kind in ("peer", "control", "harness")]
-    tally = (COORDINATOR, progress.get("steps", 0), *spent, *edges)
+    tally = (COORDINATOR, progress.get("steps", 0), *bytes_spent(ledger, config["edges"]))
     closed = max(store.closed, NEVER if progress.get("closed") is None else progress["closed"])
     with store.transaction():
         store.set_fact("facts", Facts(config["identity"], closed, tallies=(tally,)))

@@ -20,12 +20,21 @@ from cachenet.live.core.messages import (
     Request,
     Review,
 )
-from cachenet.live.core.party import REPAIRED, REVIEWED, Party, View, contact_of, merged, with_spent
+from cachenet.live.core.party import (
+    REPAIRED,
+    REVIEWED,
+    Party,
+    View,
+    bytes_spent,
+    contact_of,
+    merged,
+    with_spent,
+)
 from cachenet.live.core.stepping import Stepper
 from cachenet.sim.node.host import Host, Work
 from cachenet.sim.node.leader import DesertedError, Follower, Leader
 from cachenet.sim.protocol import COORDINATOR
-from cachenet.sim.protocol.ledger import Ledger, by_class
+from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.protocol.messages import Hello
 from cachenet.world.graph import Graph
 
@@ -307,11 +316,7 @@ class LiveLeader(Leader):
         """Move what the meter holds to this leader's tally, and give that much."""
         new = self.meter.hand_over()[0]
         self.ledger.add(new.link_rows())
-        totals, links = new.totals(), new.links
-        edges = [
-            sum(by_class(links[way])["peer"] for way in (e, e[::-1])) for e in self.job.graph.edges
-        ]
-        spent = [self.stepper.steps, totals["peer"], totals["control"], totals["harness"], *edges]
+        spent = [self.stepper.steps, *bytes_spent(new, self.job.graph.edges)]
         self._facts, self.stepper.steps = with_spent(self._facts, self._number, spent), 0
         return spent
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from itertools import zip_longest
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from cachenet.live.core.design import Design, Sensors
 from cachenet.live.core.messages import NEVER, Change, Contact, Facts, Position, Request
 from cachenet.recovery.payloads import pack_array
 from cachenet.sim.protocol.codec import typed
+from cachenet.sim.protocol.ledger import Ledger, by_class
 
 MEASURED, SUSPECT = 1, 2
 """The bits of `StoredField.marks`."""
@@ -159,7 +161,6 @@ class Party:
     def __init__(self, store: Records, design: Design | None) -> None:
         self.store, self.design, self.now = store, design, 0
         self.request, self.granted, self.view = Request(), 0, View()
-        self.facts = Facts()
         self.load()
 
     @property
@@ -227,7 +228,8 @@ class Party:
 
     def totals(self) -> list[int]:
         """Give the sum of all tallies: steps, bytes by class, and bytes by edge."""
-        return list(map(sum, _padded((0,) * 4, *(each[1:] for each in self.facts.tallies))))
+        rows = (each[1:] for each in self.facts.tallies)
+        return list(map(sum, zip_longest((0, 0, 0, 0), *rows, fillvalue=0)))
 
     def _keep(self, facts: Facts) -> None:
         if self.design and facts.changes != self.facts.changes:
@@ -262,7 +264,9 @@ def merged(
         for party, step in facts.losses:
             losses[party] = max(step, losses.get(party, NEVER))
         for row in facts.tallies:
-            tallies[row[0]] = tuple(map(max, _padded(row, tallies.get(row[0], row))))
+            tallies[row[0]] = tuple(
+                map(max, zip_longest(row, tallies.get(row[0], row), fillvalue=0))
+            )
     contacts = [
         own.get(cache) or max(contact_of(facts, cache) for facts in all_facts)
         for cache in range(caches)
@@ -278,10 +282,17 @@ def merged(
     )
 
 
+def bytes_spent(ledger: Ledger, edges: Iterable[Sequence[int]]) -> list[int]:
+    """Give the bytes of a tally: those of each class, and then the peer bytes of each edge."""
+    totals, links = ledger.totals(), ledger.links
+    by_edge = [by_class(links[a, b])["peer"] + by_class(links[b, a])["peer"] for a, b in edges]
+    return [totals["peer"], totals["control"], totals["harness"], *by_edge]
+
+
 def with_spent(facts: Facts, leader: int, spent: Sequence[int]) -> Facts:
     """Add to a leader's tally."""
     tallies = {each[0]: each[1:] for each in facts.tallies}
-    tallies[leader] = tuple(map(sum, _padded(tallies.get(leader, ()), spent)))
+    tallies[leader] = tuple(map(sum, zip_longest(tallies.get(leader, ()), spent, fillvalue=0)))
     return facts._replace(tallies=tuple((party, *row) for party, row in sorted(tallies.items())))
 
 
@@ -296,8 +307,3 @@ def _append(changes: list[Change], change: Change) -> None:
         step, stamp = max(change.step, changes[-1].step), max(change.stamp, changes[-1].stamp + 1)
         change = change._replace(step=step, stamp=stamp)
     changes.append(change)
-
-
-def _padded(*rows: Sequence[int]) -> Iterable[tuple[int, ...]]:
-    width = max(map(len, rows))
-    return zip(*((*row, *[0] * (width - len(row))) for row in rows), strict=True)
