@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,9 +97,31 @@ class _Step:
     def origin(self) -> int:
         return self.step if self.base.origin is None else self.base.origin
 
+    def sampled_by(self, caches: Sequence[int], readings: Sequence[Reading]) -> list[Reading]:
+        """Give those readings whose sensors one of these caches samples."""
+        coverage, active = self.job.problem.coverage, self.sensors.active
+        wanted = {sensor for cache in caches for sensor in active[coverage[cache]].tolist()}
+        return [each for each in readings if each.sensor in wanted]
+
+
+class _Solving(NamedTuple):
+    """The window that the method is solving. `rows` is as in `SolveStep`.
+
+    A warm-up has no `advance`, since it moves the network to no new position.
+    """
+
+    opened: _Step
+    samples: Samples
+    rows: int
+    advance: history.Advance | None
+
 
 class LiveMember(Member):
-    """Carries out the orders of the party with this `number`."""
+    """Carries out the orders of the party with this `number`.
+
+    A step takes three kinds of order. `Close` opens it, each `Pass` brings more readings, and
+    `SolveStep` runs the method, whose estimate comes to `deliver`.
+    """
 
     def __init__(
         self, host: Host, cache: LiveCache, leader: Link, number: int, meter: ByteMeter
@@ -111,9 +133,12 @@ class LiveMember(Member):
         self._leader_number, self._requested, self._engaged = number, Request(), False
         self._open: _Step | None = None
         self._solved: _Step | None = None
+        self._solving: _Solving | None = None
+        # The last step of a warm-up's latest window, and the state that it left.
         self._warmed_up: tuple[int, bytes] | None = None
+        # For each step of the window, which sensors any member has sampled.
         self._marks: dict[int, Mask] = {}
-        self._commits = self._idle = 0
+        self._commits = self._idle_ticks = 0
         self._has_negatives = False
         self._overdue = self._party.facts.closed
 
@@ -134,10 +159,11 @@ class LiveMember(Member):
     def tick(self) -> None:
         """Ask after the leader when a step is overdue by this cache's clock, and now and then."""
         slack = round(2e6 * self.pace.interval)
-        due, self._idle = self._design.due(self._party.now - slack), self._idle + 1
+        due = self._design.due(self._party.now - slack)
+        self._idle_ticks += 1
         overdue = due > max(self._overdue, self._party.facts.closed)
-        if overdue or self._idle > self.pace.ticks(_SECONDS_BETWEEN_PROBES):
-            self._overdue, self._idle = due, 0
+        if overdue or self._idle_ticks > self.pace.ticks(_SECONDS_BETWEEN_PROBES):
+            self._overdue, self._idle_ticks = due, 0
             self.leader.doubt()
         super().tick()
 
@@ -147,11 +173,10 @@ class LiveMember(Member):
 
     def follow(self, order: Any) -> Work[None]:
         party, leader = self._party, self.leader
-        self._engaged, self._idle = not isinstance(order, Report), 0
-        fits = self._open is not None or not isinstance(order, Pass | SolveStep)
-        if not fits or not isinstance(
-            order, Review | Agree | Close | Pass | SolveStep | Skip | Copy | Report
-        ):
+        self._engaged, self._idle_ticks = not isinstance(order, Report), 0
+        opened = self._open
+        fits = isinstance(order, Review | Agree | Close | Skip | Copy | Report)
+        if not (fits or (opened and isinstance(order, Pass | SolveStep))):
             raise MalformedError("it is out of turn")
         leader.advance()
         if isinstance(order, Report):
@@ -159,13 +184,12 @@ class LiveMember(Member):
             party.view = party.view._replace(backlog=order.stale, rejoining=order.rejoining)
             party.granted = max(party.granted, order.granted)
         elif isinstance(order, Close):
-            self._close(order)
-            leader.send(self._holdings())
-        elif isinstance(order, Pass):
-            yield from self._pass(order)
-            leader.send(self._holdings())
-        elif isinstance(order, SolveStep):
-            yield from self._step(order)
+            leader.send(self._holdings(self._close(order)))
+        elif opened and isinstance(order, Pass):
+            yield from self._pass(opened, order)
+            leader.send(self._holdings(opened))
+        elif opened and isinstance(order, SolveStep):
+            yield from self._solve_step(opened, order)
         elif isinstance(order, Review):
             held = party.review(self.host.address)
             self._requested = self._requested._replace(late=False)
@@ -185,7 +209,7 @@ class LiveMember(Member):
     def account(self, order: Collect) -> Account:
         return Account(self.meter.hand_over()[0].link_rows())
 
-    def _close(self, order: Close) -> None:
+    def _close(self, order: Close) -> _Step:
         party, step = self._party, order.step
         held = (each.position for each in party.past.checkpoints if each.position.step == step - 1)
         if (base := order.base or next(held, None)) is None:
@@ -208,6 +232,7 @@ class LiveMember(Member):
                 lambda _: party.state(base, step), None
             )
             opened.seen = learned and learned.step
+        return opened
 
     def _job_for(self, sensors: Sensors, dense: bool) -> Job:
         try:
@@ -241,9 +266,7 @@ class LiveMember(Member):
             means[: max(since - first, 0), number] = np.nan
         return means[:, sensors.active]
 
-    def _holdings(self) -> Holdings:
-        opened = self._open
-        assert opened
+    def _holdings(self, opened: _Step) -> Holdings:
         problem, newest, before = opened.job.problem, opened.means[-1:], self._solved
         marks = np.zeros(problem.sensors, dtype=bool)
         number = opened.last - opened.origin
@@ -261,26 +284,19 @@ class LiveMember(Member):
         checksums: tuple[int, ...] = ()
         if any(read[problem.coverage[c]].any() for c in self.graph.caches if c != self.cache):
             readings = self._store.readings(opened.last)
-            checksums = tuple(_checksum(self._of(readings, [c])) for c in self.graph.caches)
+            checksums = tuple(
+                _checksum(opened.sampled_by([c], readings)) for c in self.graph.caches
+            )
         following = opened.last if read.any() else self._store.next_reading(opened.last)
         gap = None if following is None else following - opened.last
         bits = np.packbits(marks[problem.coverage[self.cache]]).tobytes()
         return Holdings(bits, gap, int(continuity), checksums)
 
-    def _of(self, readings: Sequence[Reading], caches: Sequence[int]) -> list[Reading]:
-        """Give the readings of the sensors that some caches sample."""
-        assert self._open
-        coverage, active = self._open.job.problem.coverage, self._open.sensors.active
-        wanted = {sensor for cache in caches for sensor in active[coverage[cache]].tolist()}
-        return [each for each in readings if each.sensor in wanted]
-
-    def _pass(self, order: Pass) -> Work[None]:
-        opened = self._open
-        assert opened
+    def _pass(self, opened: _Step, order: Pass) -> Work[None]:
         step, readings = opened.last, self._store.readings(opened.last)
         begin = step * self._design.step
         for neighbour, caches in order.sends:
-            own = self._of(readings, caches)
+            own = opened.sampled_by(caches, readings)
             received = [b - a for a, b in pairwise([0, *(each.received for each in own)])]
             values = pack_array(np.array([each.value for each in own]))
             columns = ([each.sensor for each in own], [each.time - begin for each in own])
@@ -295,17 +311,15 @@ class LiveMember(Member):
             # Only the newest step is read again: an earlier one may have a late reading by now.
             opened.means[-1] = self._means(opened)[-1]
 
-    def _step(self, order: SolveStep) -> Work[None]:
-        opened = self._open
-        assert opened
-        self._order, count = order, opened.job.problem.sensors
+    def _solve_step(self, opened: _Step, order: SolveStep) -> Work[None]:
+        count, advance = opened.job.problem.sensors, None
         if opened.last == opened.step:
             marks = np.unpackbits(np.frombuffer(order.marks, np.uint8), count=count).astype(bool)
             sampled, design = int(marks.sum()), self._design
             dense = history.is_dense(opened.base, sampled, count, design)
             job = opened.job = self._job_for(opened.sensors, dense)
             rules = (design, job.method, job.problem.window, self.graph.caches)
-            self._advance = history.advance(opened.base, sampled, count, *rules)
+            advance = history.advance(opened.base, sampled, count, *rules)
             recent = range(opened.step - design.window + 1, opened.step)
             self._marks = {step: each for step, each in self._marks.items() if step in recent}
             self._marks[opened.step] = marks
@@ -313,20 +327,21 @@ class LiveMember(Member):
             self.memory = {}
         problem = opened.job.problem
         start = max(opened.last - opened.origin - problem.window + 1, 0)
-        self._samples = problem.sample_plan.samples(self.cache, start, opened.means)
+        samples = problem.sample_plan.samples(self.cache, start, opened.means)
         first_new = start if opened.seen is None else opened.seen + 1 - opened.origin
-        place = (self.cache, start, self._samples, self.graph, self.memory)
-        self._solved, task = None, Task(*place, first_new=first_new, regrouped=order.regrouped)
+        place = (self.cache, start, samples, self.graph, self.memory)
+        task = Task(*place, first_new=first_new, regrouped=order.regrouped)
+        self._solving, self._solved = _Solving(opened, samples, order.rows, advance), None
         yield from self.solve(opened.job, task, opened.state)
 
     def deliver(self, solver: Solver, estimate: Estimate) -> None:
-        opened = self._open
-        assert opened
+        assert self._solving
+        opened, samples, _, advance = self._solving
         state = solver.packed_state() if opened.job.method.stateful else None
-        if opened.last < opened.step:
+        if advance is None:
             self._solved, self._warmed_up = opened, (opened.last, state or b"")
             return
-        advance, learned, party = self._advance, None, self._party
+        learned, party = None, self._party
         if not advance.full:
             state = None
         if state is not None:
@@ -335,14 +350,16 @@ class LiveMember(Member):
             known = len(party.past.changes)
             learned = SavedState(digest_of(state).hex(), opened.step, known, tuple(faults))
         checkpoint = Checkpoint(advance.position, self._stamp(), learned, estimate.warning or "")
-        self._advise_on_bounds(opened, estimate)
-        fields = self._fields(opened, self._samples, estimate)
+        self._advise_on_bounds(opened, samples.values, estimate)
+        fields = self._fields(self._solving, estimate)
         party.commit(opened.step - 1, checkpoint, self.graph, fields, state)
         self._solved, self._warmed_up = opened if advance.full else None, None
 
-    def _fields(self, opened: _Step, samples: Samples, estimate: Estimate) -> Iterator[StoredField]:
-        problem, sensors, advance = opened.job.problem, opened.sensors, self._advance
-        first, kept = opened.origin + advance.start, opened.step + 1 - self._order.rows
+    def _fields(self, solving: _Solving, estimate: Estimate) -> Iterator[StoredField]:
+        opened, samples, rows, advance = solving
+        assert advance
+        problem, sensors = opened.job.problem, opened.sensors
+        first, kept = opened.origin + advance.start, opened.step + 1 - rows
         earlier = {each.step: each.marks for each in self._store.fields(kept, opened.step - 1)}
         flagged, own = np.zeros(problem.size, dtype=bool), np.full(problem.size, np.nan)
         flagged[[] if estimate.flagged is None else estimate.flagged] = True
@@ -357,14 +374,12 @@ class LiveMember(Member):
 
         for step in range(kept, opened.step + 1):
             marks = spread(flagged * np.uint8(SUSPECT), step, 0)
-            if (
-                len(measured := self._marks.get(step, ())) == problem.sensors
-                and step not in earlier
-            ):
+            measured = self._marks.get(step, ())
+            if len(measured) == problem.sensors and step not in earlier:
                 marks[sensors.active] |= measured
             if step in earlier and len(earlier[step]) == len(marks):
                 # A method flags a reading when it is new, and later windows only refine its step.
-                marks |= earlier[step] & (MEASURED | SUSPECT * (advance.start > 0))
+                marks |= earlier[step] & (MEASURED | SUSPECT if advance.start > 0 else MEASURED)
             field, readings = spread(estimate.field, step), spread(own, step)
             if advance.position.filling:
                 # A suspect reading does not stand, so that all caches give the same answer.
@@ -372,8 +387,8 @@ class LiveMember(Member):
             std = None if estimate.std is None else spread(estimate.std, step)
             yield StoredField(step, partial, estimate.status.value, marks, field, std)
 
-    def _advise_on_bounds(self, opened: _Step, estimate: Estimate) -> None:
-        problem, values = opened.job.problem, self._samples.values
+    def _advise_on_bounds(self, opened: _Step, values: Floats, estimate: Estimate) -> None:
+        problem = opened.job.problem
         self._has_negatives |= bool((values < 0).any())
         if self._has_negatives or problem.bounds[0] > -np.inf or not len(values):
             return
@@ -393,6 +408,7 @@ class LiveMember(Member):
         self._party.commit(order.after, checkpoint, None if order.gap else self.graph)
 
     def _stamp(self) -> int:
+        """Give a checkpoint a number that only the caches that make it together share."""
         self._commits += 1
         return self.generation << 31 | self._commits
 
