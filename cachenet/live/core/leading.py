@@ -39,21 +39,21 @@ from cachenet.sim.protocol.messages import Hello
 from cachenet.world.graph import Graph
 
 _TICKS_TO_GATHER = 6
-_SECONDS_OF_REST = (1.0, 8.0)
+_SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 8.0
 _ENTRIES_TO_COPY = 2**16
 
 
 @dataclass
-class _Rest:
+class _RepairPause:
     """Keeps repairs for late readings to a bounded share of the work.
 
-    After a repair of n steps, the next waits for n present steps, or for a pause. The pause doubles
-    for as long as late readings keep coming.
+    After a repair of n steps, the next one waits until n new steps are solved, or until the tick
+    `until`. The pause's length in `ticks` doubles for as long as late readings keep coming.
     """
 
-    owed: int = 0
-    pause: int = 0
-    began: int = 0
+    steps_left: int = 0
+    ticks: int = 0
+    reviewed_at: int = 0
     until: int = 0
 
 
@@ -85,15 +85,18 @@ class LiveLeader(Leader):
         self._facts = party.facts._replace(changes=party.facts.changes[: party.agreed])
         self.ledger, self.has_reported, self.failure = Ledger(), False, ""
         self.stepper = Stepper(self, party.design)
-        self._plans: list[PartPlan] = []
-        self._reviewed: list[Graph] | None = None
-        # Each is by the member that asks, or None for the coordinator's own party.
-        self._seen: dict[Follower | None, int] = {}
-        self._granted: dict[Follower | None, int] = {}
         self.is_waiting: Callable[[], bool] = lambda: False
-        self._rest, self._rejoining = _Rest(), False
-        self._untold, self._told_at = False, 0
-        self._retry: tuple[int, int] | None = None
+        # The outcome of the last review, and the parts of the network that it was made for.
+        self._plans: list[PartPlan] = []
+        self._reviewed_parts: list[Graph] | None = None
+        # By member, the last request that was reviewed, and the last that was granted. The key
+        # None stands for the coordinator's own requests.
+        self._reviewed_serials: dict[Follower | None, int] = {}
+        self._granted_serials: dict[Follower | None, int] = {}
+        self._pause, self._rejoining = _RepairPause(), False
+        self._has_news, self._reported_at = False, 0
+        # The tick of the next try of the cut links, and the timeouts between two tries.
+        self._retry = 0, 0
         super().__init__(host, party.design.job, setup)
 
     def objection(self, hello: Hello) -> str | None:
@@ -123,7 +126,7 @@ class LiveLeader(Leader):
             yield from self._gather()
             try:
                 while True:
-                    yield (yield from self.despite_faults(self._next_thing))
+                    yield (yield from self.despite_faults(self._do_next_task))
             except DesertedError:
                 self.host.log("no cache is in reach; waiting for one")
                 self._party.view = self._party.view._replace(present=(), cut=())
@@ -155,8 +158,8 @@ class LiveLeader(Leader):
         }
         return requests | ({None: self._party.request} if self._number == COORDINATOR else {})
 
-    def _next_thing(self) -> Work[bool]:
-        """Do the next thing, and tell whether there was one."""
+    def _do_next_task(self) -> Work[bool]:
+        """Review, solve a step or repair one, in that order. Tell whether there was work to do."""
         requests, design = self._requests(), self._design
         asked = (each.closed for each in requests.values())
         closed = max(self._facts.closed, design.due(self._party.now), *asked)
@@ -169,50 +172,49 @@ class LiveLeader(Leader):
             return True
         plan = min(self._plans, key=lambda each: each.head.step)
         # A repair that fell further behind would find its readings gone.
-        pressing = plan.repair and plan.head.step - plan.repair.step >= design.reach
-        if plan.head.step < closed and not pressing:
+        is_urgent = plan.repair and plan.head.step - plan.repair.step >= design.reach
+        if plan.head.step < closed and not is_urgent:
             plan.head = yield from self.stepper.go_on(plan, plan.head, self._facts)
-            self._rest.owed, self._untold = self._rest.owed - 1, True
-            if self.ticks > self._told_at and plan.head.step < closed:
-                self._tell()
+            self._pause.steps_left, self._has_news = self._pause.steps_left - 1, True
+            if self.ticks > self._reported_at and plan.head.step < closed:
+                self._report()
             return True
-        mending = plan if pressing else next((c for c in self._plans if c.backlog), None)
-        self._rejoining &= mending is not None
-        if not pressing and not self._rejoining:
-            self._grant(requests, REPAIRED if mending is None else REVIEWED)
-        if self._untold and (mending is None or self.ticks > self._told_at):
-            self._tell()
-        if mending is None:
+        lagging = plan if is_urgent else next((c for c in self._plans if c.backlog), None)
+        self._rejoining &= lagging is not None
+        if not is_urgent and not self._rejoining:
+            self._grant(requests, REPAIRED if lagging is None else REVIEWED)
+        if self._has_news and (lagging is None or self.ticks > self._reported_at):
+            self._report()
+        if lagging is None:
             self._try_links()
             return not self.parts
-        yield from self._mend(mending)
+        yield from self._repair(lagging)
         return True
 
     # Reviewing
 
     def _needs_review(self, requests: Mapping[Follower | None, Request]) -> bool:
-        if self._reviewed is not self.parts:
+        if self._reviewed_parts is not self.parts:
             return True
-        if any(
-            w.depth >= REVIEWED and w.serial > self._seen.get(k, 0) for k, w in requests.items()
-        ):
-            return True
-        rested = self._rest.owed <= 0 or self.ticks >= self._rest.until
+        for asker, request in requests.items():
+            if request.depth >= REVIEWED and request.serial > self._reviewed_serials.get(asker, 0):
+                return True
+        pause_is_over = self._pause.steps_left <= 0 or self.ticks >= self._pause.until
         late = any(each.late for each in requests.values())
-        return late and rested and not any(each.repair for each in self._plans)
+        return late and pause_is_over and not any(each.repair for each in self._plans)
 
     def _review(self, requests: Mapping[Follower | None, Request]) -> Work[None]:
         """Merge what the members know, plan each part's work, and have them store both."""
         self._count()
-        histories = yield from self.ask(dict.fromkeys(self.members, Review()), Inventory)
-        facts = self._facts = self._merge(histories)
+        inventories = yield from self.ask(dict.fromkeys(self.members, Review()), Inventory)
+        facts = self._facts = self._merge(inventories)
         plans = []
         orders: dict[int, Agree] = {}
         for part in self.parts:
-            agreed = [histories[c].facts.changes[: histories[c].agreed] for c in part.caches]
+            agreed = [inventories[c].facts.changes[: inventories[c].agreed] for c in part.caches]
             news = set(facts.changes) - set.intersection(*map(set, agreed))
             changed = min((each.step for each in news), default=None)
-            plan = history.plan(part, histories, facts.frozen, changed, self._design)
+            plan = history.plan(part, inventories, facts.frozen, changed, self._design)
             plans.append(plan)
             order = Agree(facts, plan.stale, plan.top, plan.head, list(self.members), self.cut)
             orders |= dict.fromkeys(part.caches, order)
@@ -221,35 +223,33 @@ class LiveLeader(Leader):
                 self._party.agree(facts)
         yield from self.ask(orders, Done)
         yield from self.collect(self.nothing_sent())
-        rest, shortest = self._rest, self.pace.ticks(_SECONDS_OF_REST[0])
-        rest.pause = 2 * rest.pause if self.ticks < rest.until + rest.pause else shortest
-        rest.owed, rest.began = 0, self.ticks
-        self._rejoining |= self._reviewed is not self.parts
-        self._seen = {key: each.serial for key, each in requests.items()}
-        self._plans, self._reviewed = plans, self.parts
+        pause, shortest = self._pause, self.pace.ticks(_SHORTEST_PAUSE_SECONDS)
+        pause.ticks = 2 * pause.ticks if self.ticks < pause.until + pause.ticks else shortest
+        pause.steps_left, pause.reviewed_at = 0, self.ticks
+        self._rejoining |= self._reviewed_parts is not self.parts
+        self._reviewed_serials = {key: each.serial for key, each in requests.items()}
+        self._plans, self._reviewed_parts = plans, self.parts
         self.stepper.replan()
-        self._untold, self._told_at, self.failure = True, -1, ""
+        self._has_news, self._reported_at, self.failure = True, -1, ""
 
-    def _merge(self, histories: Mapping[int, Inventory]) -> Facts:
-        """A cache that lost its store lost readings, so what it helped to solve is frozen."""
-        contacts = {cache: contact_of(each.facts, cache) for cache, each in histories.items()}
-        known = [
-            (self._facts, len(self._facts.changes)),
-            *(each[:2] for each in histories.values()),
-        ]
+    def _merge(self, inventories: Mapping[int, Inventory]) -> Facts:
+        """Merge all facts. Steps solved with a cache that has lost its store become frozen."""
+        contacts = {cache: contact_of(each.facts, cache) for cache, each in inventories.items()}
+        known = [(self._facts, len(self._facts.changes))]
+        known += [(each.facts, each.agreed) for each in inventories.values()]
         if self._number == COORDINATOR:
             known.append((self._party.facts, self._party.agreed))
-        unsolved = max(history.top(each.spans) for each in histories.values()) + 1
+        unsolved = max(history.top(each.spans) for each in inventories.values()) + 1
         facts = merged(known, contacts, len(self.job.graph.caches), unsolved)
         frozen, losses = facts.frozen, dict(facts.losses)
         for cache, contact in enumerate(facts.contacts):
             if any(contact_of(each, cache).store not in (0, contact.store) for each, _ in known):
                 losses[cache] = NEVER
-            for other in histories.values():
+            for other in inventories.values():
                 last = history.last_with(other.spans, cache)
                 replaced = contact_of(other.facts, cache).store not in (0, contact.store)
                 # A kill leaves a cache one step behind at most. An old copy of its file does more.
-                rewound = cache in histories and last > history.top(histories[cache].spans) + 1
+                rewound = cache in inventories and last > history.top(inventories[cache].spans) + 1
                 if replaced or rewound:
                     frozen, losses[cache] = max(frozen, last), NEVER
         for party in [party for party, step in losses.items() if step == NEVER]:
@@ -261,8 +261,8 @@ class LiveLeader(Leader):
 
     # Repairing
 
-    def _mend(self, plan: PartPlan) -> Work[None]:
-        self._untold = True
+    def _repair(self, plan: PartPlan) -> Work[None]:
+        self._has_news = True
         if plan.repair is None:
             order = plan.copies.pop(0)
             room = max(_ENTRIES_TO_COPY // len(self._party.sensors.ids), 1)
@@ -271,31 +271,33 @@ class LiveLeader(Leader):
                 order = order._replace(span=order.span._replace(last=last))
             yield from self.ask(dict.fromkeys((order.giver, order.taker), order), Done)
             return
-        rest, design = self._rest, self._design
+        pause, design = self._pause, self._design
         plan.repair = yield from self.stepper.go_on(plan, plan.repair, self._facts)
-        rest.owed = min(max(rest.owed, 0) + 1, design.lateness)
+        pause.steps_left = min(max(pause.steps_left, 0) + 1, design.lateness)
         if plan.repair.step == plan.head.step:
             plan.head, plan.repair = plan.repair, None
-            seconds = 0 if design.grace is None else rest.owed * design.step / 1e6
-            rest.pause = min(rest.pause, self.pace.ticks(max(seconds, _SECONDS_OF_REST[1])))
-            rest.until = self.ticks + max(rest.pause, 3 * (self.ticks - rest.began))
+            seconds = 0 if design.grace is None else pause.steps_left * design.step / 1e6
+            pause.ticks = min(pause.ticks, self.pace.ticks(max(seconds, _LONGEST_PAUSE_SECONDS)))
+            pause.until = self.ticks + max(pause.ticks, 3 * (self.ticks - pause.reviewed_at))
 
-    # Telling
+    # Reporting
 
     def _grant(self, requests: Mapping[Follower | None, Request], depth: int) -> None:
         due = {key: each.serial for key, each in requests.items() if each.depth <= depth}
-        if any(serial > self._granted.get(key, 0) for key, serial in due.items()):
-            self._granted = {key: due.get(key, self._granted.get(key, 0)) for key in requests}
-            self._tell()
+        if any(serial > self._granted_serials.get(key, 0) for key, serial in due.items()):
+            self._granted_serials = {
+                key: due.get(key, self._granted_serials.get(key, 0)) for key in requests
+            }
+            self._report()
 
-    def _tell(self) -> None:
+    def _report(self) -> None:
         spent = self._count()
         for plan in self._plans:
             for cache in plan.part.caches:
                 member = self.members[cache]
-                granted, backlog = self._granted.get(member, 0), plan.backlog
+                granted, backlog = self._granted_serials.get(member, 0), plan.backlog
                 member.link.send(Report(spent, granted, backlog, self._rejoining and backlog > 0))
-        self._untold, self._told_at = False, self.ticks
+        self._has_news, self._reported_at = False, self.ticks
         if self._number != COORDINATOR:
             return
         party, plans = self._party, self._plans
@@ -310,7 +312,7 @@ class LiveLeader(Leader):
         backlog = max(each.backlog for each in plans)
         place = (head, tuple(self.members), tuple(self.cut), backlog)
         party.view = View(*place, self._rejoining and backlog > 0, tuple(sorted(warnings)))
-        party.granted, self.has_reported = self._granted.get(None, 0), True
+        party.granted, self.has_reported = self._granted_serials.get(None, 0), True
 
     def _count(self) -> list[int]:
         """Move what the meter holds to this leader's tally, and give that much."""
@@ -322,10 +324,10 @@ class LiveLeader(Leader):
 
     def _try_links(self) -> None:
         """A link that is still cut costs a timeout to try, so the tries grow rarer."""
-        timeout, (due, pause) = self.pace.ticks(self.job.timeout), self._retry or (0, 0)
+        timeout, (due, pause) = self.pace.ticks(self.job.timeout), self._retry
         if not self.cut:
             if self.ticks > due + 6 * timeout:
-                self._retry = None
+                self._retry = 0, 0
         elif not pause:
             self._retry = self.ticks + timeout, 1
         elif self.ticks > due:
