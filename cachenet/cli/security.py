@@ -69,7 +69,7 @@ class KeyChoice:
         """Call `serve` with the cache's key in `options`, after up to `wait` seconds for its file.
 
         The file `reminder` exists for as long as the coordinator on loopback was last seen with a
-        key. A live cache that starts while the coordinator is down then chooses as its neighbours.
+        key. So a live cache that starts while the coordinator is down makes the same choice again.
         """
         from cachenet.sim.runtime.joining import KeyWantedError
         from cachenet.sim.runtime.sockets import listener_is_encrypted

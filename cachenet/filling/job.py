@@ -175,12 +175,12 @@ def execute(job: FillJob, progress: Progress = lambda share, words: None) -> Fin
         "places": counts,
         "place_score": filling.place_score,
         "seconds": round(time.perf_counter() - job.began, 3),
-        "warnings": [*dataset.warnings, *_doubts(job, filling)],
+        "warnings": [*dataset.warnings, *_warnings(job, filling)],
     }
     return Finished(job, filling, estimates, summary)
 
 
-def _doubts(job: FillJob, filling: Filling) -> list[str]:
+def _warnings(job: FillJob, filling: Filling) -> list[str]:
     """What the user should know before they trust the result."""
     found, sensors, readings = [], np.array(job.dataset.sensors), job.dataset.readings[:]
     if (empty := np.isnan(filling.field.values).any(axis=0)).any():

@@ -19,7 +19,7 @@ from cachenet.spatial.interpolation import Kriging
 
 _ROUNDS, _ROUNDS_FOR_MEANS = 30, 10
 # A step's variance is scaled by the mean leave-one-out error of this many steps, plus a constant.
-_SPELL, _USUAL = 3, 0.15
+_SMOOTHING_STEPS, _LEAST_SCALE = 3, 0.15
 _PLACES_AT_ONCE = 2048
 
 
@@ -31,17 +31,17 @@ class Kriged(NamedTuple):
 
 
 def krige(
-    layer: Floats, doubts: Floats, positions: Floats, places: Floats
+    layer: Floats, fill_variances: Floats, positions: Floats, places: Floats
 ) -> tuple[Kriged, Kriged]:
     """Estimate a filled layer at `places`, and at each sensor from the others.
 
-    `doubts` are the variances of the filled cells.
+    `fill_variances` are the variances of the filled cells.
     """
     there = Kriged(*np.empty((2, len(layer), len(places))))
     left_out = Kriged(*np.empty((2, *layer.shape)))
     away, near = nearest(positions, places, 2)
     for sensors, core in cut_into_tiles(positions):
-        tile = _Tile(layer[:, sensors], doubts[:, sensors], positions[sensors])
+        tile = _Tile(layer[:, sensors], fill_variances[:, sensors], positions[sensors])
         for whole, part in zip(left_out, tile.left_out(), strict=True):
             whole[:, sensors[:core]] = part[:, :core]
         own = np.flatnonzero(np.isin(near[:, 0], sensors[:core]))
@@ -54,14 +54,15 @@ def krige(
 
 
 class _Tile:
-    def __init__(self, layer: Floats, doubts: Floats, positions: Floats) -> None:
+    def __init__(self, layer: Floats, fill_variances: Floats, positions: Floats) -> None:
         steps, count = layer.shape
-        self._means, self._std = layer.mean(axis=0), np.sqrt(doubts)
+        self._means, self._std = layer.mean(axis=0), np.sqrt(fill_variances)
         self._changes = layer - self._means
         offsets = self._means - self._means.mean()
         floor = (1e-9 * (self._changes.var() + offsets.var()) + 1e-100) * np.eye(count)
 
-        observed = self._changes.T @ self._changes / steps + np.diag(doubts.mean(axis=0)) + floor
+        observed = self._changes.T @ self._changes / steps
+        observed = observed + np.diag(fill_variances.mean(axis=0)) + floor
         changes = KernelMixture(positions, np.array([observed.trace() / count]))
         changes.fit(observed[None], np.array([steps]), _ROUNDS, noise=False)
         observed = np.outer(offsets, offsets) + floor
@@ -71,10 +72,11 @@ class _Tile:
         self._krigings = [Kriging.of(each.covariance(0), ordinary=True) for each in self._kernels]
 
         weights, variances = self._krigings[1].left_out()
-        surprises = (np.square(self._changes @ weights - self._changes) / variances).mean(axis=1)
-        # Filled cells agree too well to tell whether the weather was calm.
-        filled = (doubts > 0).mean(axis=1)
-        self._spells = np.maximum(uniform_filter1d(surprises, _SPELL), filled) + _USUAL
+        standardised = (np.square(self._changes @ weights - self._changes) / variances).mean(axis=1)
+        # Filled cells are too smooth, so a step with many of them must not get a small scale.
+        filled = (fill_variances > 0).mean(axis=1)
+        smoothed = uniform_filter1d(standardised, _SMOOTHING_STEPS)
+        self._step_scales = np.maximum(smoothed, filled) + _LEAST_SCALE
 
     def at(self, places: Floats) -> Kriged:
         parts = []
@@ -93,5 +95,5 @@ class _Tile:
         inherited = np.square(self._std @ of_changes)
         return Kriged(
             self._means @ of_means + self._changes @ of_changes,
-            lasting + np.outer(self._spells, passing) + inherited,
+            lasting + np.outer(self._step_scales, passing) + inherited,
         )

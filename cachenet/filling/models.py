@@ -48,10 +48,10 @@ class Models:
                 self._weights = neighbours.fit(self._random)
             done(core / layer.shape[1] / 2)
             for number, sensor in enumerate(sensors[:core]):
-                second, doubt = neighbours.fill(number, self._weights, span)
+                second, variance = neighbours.fill(number, self._weights, span)
                 both = np.array([first.values[:, number], second])
                 values[:2, :, sensor] = centres[number] + scales[number] * both
-                variances[:, sensor] = scales[number] ** 2 * doubt
+                variances[:, sensor] = scales[number] ** 2 * variance
                 done(1 / layer.shape[1] / 2)
         values[2] = straight_lines(layer)
         return Estimates(values, variances)

@@ -27,7 +27,7 @@ FIRST_WEIGHTS = np.array([0.12, 0.1, 0.05, 0.25, 0.13, 0.01, 0.01, 0.13, 0.15, 0
 _NEIGHBOURS = 20
 # The guide's level and slope count this much in a pattern, and the steps beside it this much in R.
 _LEVEL, _BESIDE = 0.4, 0.5
-_SPELL, _SPELL_POWER = 5, 0.4
+_SMOOTHING_STEPS, _SCALE_POWER = 5, 0.4
 # The weights are fitted on so many stretches, each of one sensor and so many readings.
 _STRETCHES, _STRETCH = 12, 360
 _ROUNDS, _INERTIA = 8, 2.0
@@ -46,11 +46,11 @@ class Neighbours:
         self._read = ~np.isnan(layer)
         self._first = first
         self._centred = first.values - first.values.mean(axis=0)
-        self._doubts = np.square(first.errors).mean(axis=1)
-        # The mean square difference of two sensors, with the doubt of their filled values.
+        self._first_variances = np.square(first.errors).mean(axis=1)
+        # The mean square difference of two sensors, with the variances of their filled values.
         products = self._centred.T @ self._centred / len(layer)
-        own = products.diagonal() + self._doubts.mean(axis=0)
-        self._unlike = np.maximum(own[:, None] + own - 2 * products, _TINY)
+        own = products.diagonal() + self._first_variances.mean(axis=0)
+        self._differences = np.maximum(own[:, None] + own - 2 * products, _TINY)
 
     def fit(self, random: np.random.Generator) -> Floats:
         """Give the weights w, by MacKay's rule on some stretches of readings."""
@@ -66,7 +66,7 @@ class Neighbours:
             found, expected = np.zeros((2, len(weights)))
             for terms, departures in stretches:
                 root = _root(np.tensordot(weights.astype(np.float32), terms, 1))
-                half = _under(root, np.eye(len(root), dtype=np.float32))
+                half = _whiten(root, np.eye(len(root), dtype=np.float32))
                 inverse = half.T @ half
                 alpha = inverse @ departures
                 # Each stretch has a scale of its own.
@@ -85,10 +85,10 @@ class Neighbours:
         read = self._read[:, number]
         values, variances = self._first.values[:, number].copy(), np.zeros(len(read))
         if read.all() or not read.any():
-            return values, self._doubts[:, number].astype(float)
+            return values, self._first_variances[:, number].astype(float)
         sensor, steps = self._sensor(number), np.flatnonzero(read)
-        # The first model's doubt counts for a few readings, in case there are hardly any.
-        usual = self._doubts[~read, number].mean()
+        # The first model's variance counts for a few readings, in case there are hardly any.
+        usual = self._first_variances[~read, number].mean()
         parts = 1 if len(read) <= span else int(np.ceil(len(read) / span / (1 - _MARGIN)))
         for part in np.array_split(np.arange(len(read)), parts):
             if not len(wanted := part[~read[part]]):
@@ -96,25 +96,25 @@ class Neighbours:
             middle = np.searchsorted(steps, (part[0] + part[-1]) / 2)
             known = steps[max(min(middle - span // 2, len(steps) - span), 0) :][:span]
             root = _root(sensor.lower_covariance(known, weights))
-            surprises = _under(root, sensor.departures[known].astype(np.float32))
-            scale = (surprises @ surprises + _INERTIA * usual) / (len(known) + _INERTIA)
+            whitened = _whiten(root, sensor.departures[known].astype(np.float32))
+            scale = (whitened @ whitened + _INERTIA * usual) / (len(known) + _INERTIA)
             for rows in np.array_split(wanted, 1 + len(wanted) // _ROWS_AT_ONCE):
                 covariance = sensor.covariance(rows, np.concatenate([rows, known]), weights)
-                explained = _under(root, covariance[:, len(rows) :].T)
+                explained = _whiten(root, covariance[:, len(rows) :].T)
                 left = np.maximum(covariance.diagonal() - np.square(explained).sum(axis=0), 0)
-                values[rows] = sensor.guide[rows] + surprises @ explained
-                variances[rows] = scale * left + sensor.guide_doubt[rows]
+                values[rows] = sensor.guide[rows] + whitened @ explained
+                variances[rows] = scale * left + sensor.guide_variance[rows]
         # Far beyond a sensor's few readings, the first model is sounder, with less to learn.
         away = distance_transform_cdt(~read)
         trust = 1 / (1 + (away / (_REACH * len(steps))) ** 2)
-        doubts = uniform_filter1d(self._doubts[:, number].astype(float), _SPELL).clip(0)
-        first = self._first.values[:, number]
-        return first + trust * (values - first), doubts + trust * (variances - doubts)
+        first, unsmoothed = self._first.values[:, number], self._first_variances[:, number]
+        smoothed = uniform_filter1d(unsmoothed.astype(float), _SMOOTHING_STEPS).clip(0)
+        return first + trust * (values - first), smoothed + trust * (variances - smoothed)
 
     def _sensor(self, number: int) -> "_Sensor":
-        near = self._unlike[number].argsort(kind="stable")
+        near = self._differences[number].argsort(kind="stable")
         near = near[near != number][:_NEIGHBOURS]
-        shares = self._unlike[number, near] ** -2.0
+        shares = self._differences[number, near] ** -2.0
         return _Sensor(
             self._first.values[:, number],
             self._read[:, number],
@@ -134,7 +134,7 @@ class _Sensor:
         self.guide = mean + (values - mean)[read].sum() / max(read.sum(), 1)
         self.departures = values - self.guide
         guide_errors = errors @ shares.astype(np.float32)
-        self.guide_doubt = np.square(guide_errors).mean(axis=1)
+        self.guide_variance = np.square(guide_errors).mean(axis=1)
 
         emphasis = np.sqrt(shares) / np.sqrt(shares).sum()
         pattern = (others - mean[:, None]) * np.sqrt(emphasis)
@@ -142,8 +142,8 @@ class _Sensor:
         drawn = others + errors[:, 0] - (mean + guide_errors[:, 0])[:, None]
         spread = np.square(drawn) @ emphasis
         usual = spread.mean() + _TINY
-        spell = uniform_filter1d(spread / usual, _SPELL) + 0.1
-        self._scales = (spell**_SPELL_POWER).astype(np.float32)
+        smoothed = uniform_filter1d(spread / usual, _SMOOTHING_STEPS) + 0.1
+        self._scales = (smoothed**_SCALE_POWER).astype(np.float32)
         slope = np.gradient(mean) if len(mean) > 1 else mean
         levels = [_LEVEL * each / (each.std() + 1e-6) for each in (mean, slope)]
         self._now = now = np.column_stack([pattern / np.sqrt(usual), *levels]).astype(np.float32)
@@ -195,6 +195,6 @@ def _root(lower: Singles) -> Singles:
     return np.asarray(cholesky(lower.T, overwrite_a=True, check_finite=False))
 
 
-def _under(root: Singles, right: Singles) -> Singles:
+def _whiten(root: Singles, right: Singles) -> Singles:
     """Give L⁻¹ times `right`."""
     return np.asarray(solve_triangular(root, right, trans="T", check_finite=False))

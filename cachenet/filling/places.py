@@ -50,8 +50,10 @@ def listed_places(source: Any, dataset: Dataset, options: ReadOptions) -> Places
     name = str(source) if isinstance(source, str) else "at"
     own = ReadOptions(decimal=options.decimal, encoding=options.encoding)
     # Options that name the columns of the positions need not fit this file.
-    tries = [own.model_copy(update={"coordinates": options.coordinates}), own]
-    for each in tries[not options.coordinates :]:
+    tries = [own]
+    if options.coordinates:
+        tries.insert(0, own.model_copy(update={"coordinates": options.coordinates}))
+    for each in tries:
         try:
             sites = load_sites(source, each, whole=True)
             break
@@ -59,8 +61,10 @@ def listed_places(source: Any, dataset: Dataset, options: ReadOptions) -> Places
             if each is own:
                 raise InputError(f"--at: {error}") from None
     if (sites.degrees is None) != (dataset.degrees is None):
-        kinds = ("x and y", "latitudes and longitudes")[:: 1 if sites.degrees is None else -1]
-        raise InputError(f"{name}: has {kinds[0]}, but the sensors have {kinds[1]}; give the same")
+        given, needed = "x and y", "latitudes and longitudes"
+        if sites.degrees is not None:
+            given, needed = needed, given
+        raise InputError(f"{name}: has {given}, but the sensors have {needed}; give the same")
     _check_size(name, len(sites.ids), dataset, "give fewer places")
     across, up = sites.positions.T if sites.degrees is None else sites.degrees.T[::-1]
     return _places(sites.ids, across, up, dataset)

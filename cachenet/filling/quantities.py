@@ -67,9 +67,9 @@ class Skewed(Plain):
         self, layers: Layers, variances: Layers, readings: Floats | None, width: Width = 1
     ) -> tuple[Floats, Floats]:
         # The square of y's mean is x's median. Around it, x has the mean square 4 y² v + 3 v².
-        squares, doubt = np.maximum(layers[0], 0) ** 2, variances[0]
-        doubt = (4 * squares + 3 * doubt) * doubt
-        return super().restore([self._least + squares], [doubt], readings, width)
+        squares, variance = np.maximum(layers[0], 0) ** 2, variances[0]
+        variance = (4 * squares + 3 * variance) * variance
+        return super().restore([self._least + squares], [variance], readings, width)
 
 
 class Angle(Plain):
@@ -135,7 +135,7 @@ class Counter(Plain):
 
         # The least rate shares a rise out evenly where none was expected.
         since, until = sums(np.maximum(layers[0], 1e-3))
-        doubt_since, doubt_until = (width * rates * each for each in sums(np.sqrt(variances[0])))
+        std_since, std_until = (width * rates * each for each in sums(np.sqrt(variances[0])))
         share = since / np.maximum(since + until, 1e-12)
         forward, backward = last + rates * since, following - rates * until
         # The count after a reset begins at 0, so it began no earlier than it takes to get there.
@@ -147,8 +147,8 @@ class Counter(Plain):
         values = np.select([ahead, behind], [forward, backward], between)
         std = np.select(
             [reset, ahead, behind],
-            [np.abs(forward - backward) / 2, doubt_since, doubt_until],
-            np.hypot((1 - share) * doubt_since, share * doubt_until) * (following != last),
+            [np.abs(forward - backward) / 2, std_since, std_until],
+            np.hypot((1 - share) * std_since, share * std_until) * (following != last),
         )
         return values.clip(self._low, self._high), std
 

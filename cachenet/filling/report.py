@@ -58,7 +58,7 @@ def fill_page(folder: Path) -> Page:
     data, cells = summary["data"], summary["cells"]
     stored = FieldTables(folder, "fill", data, summary["bounds"], fills_gaps=True)
     recovered = Recovered(stored, MOST_CELLS)
-    gaps, doubts = _gaps(stored, data["steps"])
+    gaps, totals = _gaps(stored, data["steps"])
     return Page(
         kind="report of a fill",
         title=f"The gaps of {data['name']}",
@@ -78,7 +78,7 @@ def fill_page(folder: Path) -> Page:
                 [
                     PlotRow([_gap_picture(gaps, stored, recovered)] if cells["filled"] else []),
                     explorer([(stored, recovered)]),
-                    _sensor_table(stored, summary, doubts),
+                    _sensor_table(stored, summary, totals),
                 ],
             ),
             Section("What lies between the sensors?", _between(folder, stored, summary)),
@@ -155,14 +155,14 @@ def _accuracy(summary: FillSummary) -> list[Block]:
 
 
 def _gaps(stored: FieldTables, steps: int) -> tuple[Floats, Floats]:
-    """Give the missing share of each sensor in stretches of steps, and its gaps' count and std."""
+    """Give each sensor's missing share by stretch of steps, and its gaps' count and summed std."""
     sensors, stretches = len(stored.layout["sensors"]), min(steps, _MOST_PIXELS)
-    missing, doubts = np.zeros((stretches, sensors)), np.zeros((2, sensors))
+    missing, totals = np.zeros((stretches, sensors)), np.zeros((2, sensors))
     stretch = np.arange(steps) * stretches // steps
     for row, step in zip(stretch, stored.steps(), strict=True):
         missing[row] += (gap := np.isnan(step.truth))
-        doubts += [gap, np.where(gap, step.std if step.std is not None else np.nan, 0)]
-    return missing.T / np.bincount(stretch), doubts
+        totals += [gap, np.where(gap, step.std if step.std is not None else np.nan, 0)]
+    return missing.T / np.bincount(stretch), totals
 
 
 @styled()
@@ -184,8 +184,8 @@ def _gap_picture(gaps: Floats, stored: FieldTables, recovered: Recovered) -> Pic
     )
 
 
-def _sensor_table(stored: FieldTables, summary: FillSummary, doubts: Floats) -> SensorTable | None:
-    (counts, std), names = doubts, stored.layout["sensors"]
+def _sensor_table(stored: FieldTables, summary: FillSummary, totals: Floats) -> SensorTable | None:
+    (counts, std), names = totals, stored.layout["sensors"]
     flags = Counter(from_cell(row["sensor"]) for row in stored.records("flags.csv"))
     flagged = np.array([flags[name] for name in names])
     worst = [n for n in np.argsort(-counts - flagged, kind="stable") if counts[n] + flagged[n]]

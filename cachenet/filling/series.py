@@ -179,8 +179,8 @@ class _Filler:
         """Krige the filled layers, and score that on the sensors."""
         quantity, readings, read = self._quantity, self._readings, ~np.isnan(self._readings)
         there, left_out = [], []
-        for layer, doubts in zip(self._layers, self._variances, strict=True):
-            kriged = krige(layer, doubts, self._positions, places)
+        for layer, variances in zip(self._layers, self._variances, strict=True):
+            kriged = krige(layer, variances, self._positions, places)
             there.append(kriged[0])
             left_out.append(kriged[1])
 

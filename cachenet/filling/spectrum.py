@@ -108,7 +108,7 @@ class _Model:
         # An error of one standard deviation in every gap leaves a residual of about their number.
         cells, lengths = float(missing.sum()), find_gaps(blackouts(missing))[2]
         self._enough = _TOLERANCE**2 * cells
-        # In a blackout it leaves less, the longer that lasts, and a draw cut short is too small.
+        # A long blackout converges slowly, and a draw that is stopped early is too small.
         self._slowness = 1 + missing.shape[1] * np.square(lengths).sum() / max(cells, 1)
         self._kernels: KernelMixture | None = None
         self._roots: list[Singles] = []
@@ -122,7 +122,7 @@ class _Model:
         groups.append(rows[self._peaks] / self._heights)
         counts = np.array([len(group) for group in groups], dtype=float)
         observed = np.array([each.T @ each / max(len(each), 1) for each in groups])
-        # A band that is all peaks, or the peaks of a series without any, may hold what they like.
+        # A group without rows gets the identity, so that it can be fitted like the others.
         observed += np.where(counts, _FLOOR, 1)[:, None, None] * identity
         # A first guess would teach that a sensor with few readings follows the others exactly.
         is_guess = self._kernels is None
@@ -135,10 +135,8 @@ class _Model:
         whitening = axes / np.sqrt(sizes)[:, None] @ axes.mT
         nearness = np.exp(-(((numbers[:, None] - numbers) / _REACH) ** 2) / 2)
         nearness[-1, :-1] = nearness[:-1, -1] = 0
-        weights, trust = (
-            counts * (_FAR + (1 - _FAR) * nearness) * (not is_guess),
-            _TRUST * len(identity),
-        )
+        weights = np.zeros_like(nearness) if is_guess else counts * (_FAR + (1 - _FAR) * nearness)
+        trust = _TRUST * len(identity)
         pooled = np.tensordot(weights, whitening @ observed @ whitening, 1) + trust * identity
         pooled /= (weights.sum(axis=1) + trust)[:, None, None]
         roots = np.linalg.solve(np.linalg.cholesky(pooled), whitening)

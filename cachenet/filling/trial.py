@@ -1,4 +1,4 @@
-"""Hiding readings in gaps like the file's own, and what the fills of those teach.
+"""Hiding readings in gaps like the file's own, to choose the blend and size the error bars.
 
 The models fill a hidden reading without seeing it. Only the blend's two weights and the widths of
 the error bars are chosen with the answers in view.
@@ -114,10 +114,10 @@ def choose_width(errors: Floats, std: Floats, independent: float) -> float:
 
     Few `independent` errors widen it, about as Student's t does, and cannot narrow it by much.
     """
-    doubted = std > 0
-    if not doubted.any():
+    has_std = std > 0
+    if not has_std.any():
         return 1.0
-    ratios = np.where(doubted, np.abs(errors) / np.where(doubted, Z_95 * std, 1), 0)
+    ratios = np.where(has_std, np.abs(errors) / np.where(has_std, Z_95 * std, 1), 0)
     factor = max(float(np.quantile(ratios, 0.95)), _LEAST_WIDTH)
     if factor < 1:
         factor **= independent / (independent + _INERTIA)

@@ -72,7 +72,7 @@ def field_as_geojson(field: dict[str, Any], config: Config) -> dict[str, Any]:
     features = []
     for each in field["sensors"]:
         lat, lon = config.degrees[config.numbers[each["sensor"]]]
-        point = {"type": "Point", "coordinates": [lon - 360 * (lon > 180), lat]}
+        point = {"type": "Point", "coordinates": [lon - 360 if lon > 180 else lon, lat]}
         features.append(
             {"type": "Feature", "id": each["sensor"], "geometry": point, "properties": each}
         )

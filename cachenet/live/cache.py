@@ -117,12 +117,12 @@ class _Process:
         if service := self._service:
             service.note_progress()
             troubles, request = tuple(service.own_troubles()), self._party.request
-            # Their words may count the seconds, and a quiet network is not to hear each count.
-            if _gist(troubles) != _gist(request.troubles):
+            # A trouble may state a number of seconds, whose growth is not worth a message.
+            if _without_numbers(troubles) != _without_numbers(request.troubles):
                 self._party.request = request._replace(troubles=troubles)
         if not self._node.resting:
             self._store.check()
 
 
-def _gist(troubles: tuple[str, ...]) -> list[str]:
+def _without_numbers(troubles: tuple[str, ...]) -> list[str]:
     return [re.sub(r"[\d.,]+", "", each) for each in troubles]

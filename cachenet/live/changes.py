@@ -95,6 +95,6 @@ def _place(body: bytes, config: Config) -> tuple[float, ...]:
         degrees = float(given["lat"]), float(given["lon"])
         return *config.projection(*np.array([degrees]).T)[0].tolist(), *degrees
     plane = np.array([[given["x"], given["y"]]], dtype=float)
-    return *plane[0].tolist(), *(
-        config.projection.degrees(plane)[0].tolist() if config.degrees else ()
-    )
+    if config.degrees:
+        return *plane[0].tolist(), *config.projection.degrees(plane)[0].tolist()
+    return tuple(plane[0].tolist())

@@ -98,9 +98,8 @@ def _resume(plan: Plan, party: Party, store: MirroredStore) -> None:
     """Make the changes that the positions file has had since the last start, and only those."""
     assert party.design
     first, model = party.design.first, party.design.model
-    if store.fact("last model") not in (None, model) or (
-        store.fact("last model") is None and store.fact("model") not in (None, model)
-    ):
+    # A store of format 1 has the model under another name.
+    if (store.fact("last model") or store.fact("model")) not in (None, model):
         log.warning("the method or its settings have changed, so it starts to learn anew")
     before: Places = store.fact("listed") or dict(zip(first.ids, first.places, strict=True))
     now = plan.listed
@@ -109,11 +108,12 @@ def _resume(plan: Plan, party: Party, store: MirroredStore) -> None:
             f"{store.file.path} holds a network with other sensors: start it as "
             "before, or give another --state"
         )
-    # The plane is worked out from the degrees, and may differ in its last bits.
+    # Degrees are compared if there are any, since their projection may differ in its last bits.
     moved = [name for name in now if name in before and tuple(before[name][-2:]) != now[name][-2:]]
     joined, retired = [n for n in now if n not in before], [n for n in before if n not in now]
     changes = [(n, PLACE, now[n]) for n in (*joined, *moved)] + [(n, RETIRE, ()) for n in retired]
     if changes:
+        # This raises if the method does not suit the new sensors, before anything is stored.
         trial = [Change(2**62, order, *each) for order, each in enumerate(changes)]
         party.design.build(party.design.sensors([*party.facts.changes, *trial]), False)
     party.change(changes)

@@ -48,11 +48,11 @@ _FORMATS = [
     ALTER TABLE facts ADD COLUMN checksum INTEGER;
     """,
 ]
-"""What makes each format of the one before. `upgrade.py` deals with what the facts mean."""
+"""The SQL that leads to each format from the one before. `upgrade.py` converts the facts."""
 
 
 class _Damaged(StoreError):
-    """The file is, and `Database.mend` will make it anew."""
+    """The file is damaged, and `Database.mend` will make it anew."""
 
 
 class Database:
@@ -69,7 +69,7 @@ class Database:
         self._undo, self._connections = contextlib.ExitStack(), contextlib.ExitStack()
         self._writing, self._browsing = threading.RLock(), threading.Lock()
         self._is_damaged = False
-        self._left: list[tuple[int, int]] = []
+        self._known_files: list[tuple[int, int]] = []
         self.damage: list[str] = []
         try:
             if path:
@@ -87,7 +87,7 @@ class Database:
             raise InputError(f"cannot open {path}: {cause}; give another --state") from None
 
     def close(self) -> None:
-        """Close the file, once the change in hand is made. That merges its log into it."""
+        """Close the file, once any transaction has ended. That merges its log into it."""
         with self._writing, self._browsing, self._undo:
             self._connections.close()
 
@@ -100,7 +100,7 @@ class Database:
                 with self._failing("write to"), self._writer:
                     yield
             finally:
-                self._left = self._files()
+                self._known_files = self._files()
 
     def fact(self, name: str) -> Any:
         """Give what `set_fact` stored under a name, or None."""
@@ -125,9 +125,9 @@ class Database:
         with self._writing:
             if self._is_damaged:
                 raise _Damaged(f"{self.path} is damaged")
-            if (files := self._files()) == self._left:
+            if (files := self._files()) == self._known_files:
                 return
-            if [inode for inode, _ in files] != [inode for inode, _ in self._left]:
+            if [inode for inode, _ in files] != [inode for inode, _ in self._known_files]:
                 raise self._damaged("it or its log was deleted or replaced")
             assert self.path
             # The open connections would answer from the pages that they remember.
@@ -136,7 +136,7 @@ class Database:
                 without_log.execute("PRAGMA user_version")
                 if not _is_sound(file):
                     raise self._damaged("something else has written to it")
-            self._left = files
+            self._known_files = files
 
     def mend(self) -> bool:
         """Make a damaged file anew from what can be saved. Tells whether it was damaged."""
@@ -286,7 +286,7 @@ class Database:
         self._browser = self._connect() if self.path else self._writer
         self._check_content()
         self._load()
-        self._left = self._files()
+        self._known_files = self._files()
 
     def _check_content(self) -> None:
         """SQLite's own check sees only how the pages hang together."""

@@ -160,10 +160,10 @@ class Feed(NamedTuple):
 class Sources:
     """Notices a sensor that is fed from several places.
 
-    Unlike entities under one id, such as `a/temperature` and `a/humidity`, are never averaged: the
-    first keeps the sensor, until it has been silent for `patience` seconds. Nor are `pantry` and
-    `cellar/pantry`, of which the shorter keeps it. Topics that differ otherwise, such as those of
-    two gateways, may well carry one quantity, and are only reported.
+    Different quantities under one id, such as `a/temperature` and `a/humidity`, are never averaged.
+    The first that came feeds the sensor, until it has been silent for `patience` seconds. Of the
+    topics `pantry` and `cellar/pantry`, only the shorter feeds it. Topics that differ otherwise,
+    such as those of two gateways, may well carry one quantity, and are only reported.
 
     Attributes:
         clashes: By sensor, when it was last fed from a second place, and words that say so.
@@ -184,7 +184,7 @@ class Sources:
             both = f"{_origin(held)} and {_origin(found)} both feed the sensor {offer.sensor}"
             remedy = "narrow the filter or --mqtt-value, or give --mqtt-merge if they are alike"
             is_in_topics = offer.sensor in held.topic and offer.sensor in found.topic
-            longer = (found.topic.count("/") - held.topic.count("/")) * is_in_topics
+            longer = found.topic.count("/") - held.topic.count("/") if is_in_topics else 0
             if held.entity == found.entity and not longer:
                 self.clashes[offer.sensor] = now, f"{both}, and both are stored: {remedy}"
             elif longer < 0 or now > heard + self._patience:
@@ -235,7 +235,8 @@ def _follow(
     elif (item := _item(content, head)) is not _ABSENT:
         yield from _follow(path, at + len(head) + 1, item, holders, key)
     elif isinstance(content, list) and not head.isdecimal():
-        at += 2 * (head == _EVERY)
+        if head == _EVERY:
+            at += len("*.")
         for item in content:
             yield from _follow(path, at, item, (*holders, (path[:at], item)), key)
     elif isinstance(content, dict) and head == _EVERY:

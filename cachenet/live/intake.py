@@ -93,7 +93,7 @@ class UnknownIds:
 
 
 class Intake:
-    """The door of one cache.
+    """Checks the readings that come to one cache, and stores the valid ones.
 
     Attributes:
         counts: How many readings were "accepted", and how many broke each rule.
@@ -114,7 +114,7 @@ class Intake:
         return self._network.config
 
     def take(self, offers: Iterable[Offer], *, shared: bool = False) -> tuple[int, list[Rejection]]:
-        """Store the sound offers. Gives their number and the rest. Raises `StoreError`.
+        """Store the valid offers. Give their number, and the rejections. Raises `StoreError`.
 
         They are `shared` if other caches may get the same ones, as from a broker.
         """

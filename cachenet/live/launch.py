@@ -14,7 +14,7 @@ from cachenet.sim.runtime.launch import Launcher, ProcessLauncher, private_key
 log = logging.getLogger(__name__)
 _BAD_INPUT, _INTERRUPTED = 2, 130
 _ERROR = re.compile(r"error: cache (\d+): (.*)")
-_UNSAID = re.compile(r"(interrupted|cache \d+ started as process \d+)?")
+_ROUTINE_LINE = re.compile(r"(interrupted|cache \d+ started as process \d+)?")
 _SECONDS_TO_CLOSE = 5.0
 _SECONDS_TO_RESTART = 15.0
 _SECONDS_AFTER_ERROR = 5.0
@@ -58,8 +58,8 @@ class RestartingLauncher(ProcessLauncher):
     def newly_ended(self) -> dict[int, int]:
         """Start again a cache that was killed, and after a pause one that failed.
 
-        Raises `InputError` if a cache has refused its input twice within a minute. Once may be a
-        port or a store that was still in use, but no further try would mend anything else.
+        Raises `InputError` if a cache has refused its input twice within a minute. The first time,
+        its port or its store may still have been in use. Any other cause would only recur.
         """
         ended, now = super().newly_ended(), time.monotonic()
         for cache, status in ended.items():
@@ -91,5 +91,5 @@ class RestartingLauncher(ProcessLauncher):
         """Pass the caches' logs on, without the lines that each writes at every start and stop."""
         if error := _ERROR.fullmatch(line):
             self._errors[int(error[1])] = error[2]
-        if not _UNSAID.fullmatch(line):
+        if not _ROUTINE_LINE.fullmatch(line):
             log.info("%s", line)

@@ -157,7 +157,7 @@ class Subscription:
 
     def _say(self, kind: str, sensor: str | None, words: str) -> None:
         """Log one line of each kind for each sensor, since a feed repeats itself."""
-        # Strangers' ids are without number, and must leave room for the network's own sensors.
+        # Unknown ids have no limit, so beyond this many lines they share one of each kind.
         if len(self._said) >= _MOST_LINES and sensor not in self._intake.config.index:
             sensor = None
         if (kind, sensor) not in self._said:

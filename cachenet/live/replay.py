@@ -36,7 +36,7 @@ Batch = list[dict[str, Any]]
 
 
 class Client:
-    """Talks to the parties of one network, and bears with one that is starting or restarting."""
+    """Talks to the parties of one network, and retries one that is starting or restarting."""
 
     def __init__(self, token: str | None) -> None:
         self._headers = {"Content-Type": "application/json"}
@@ -173,7 +173,7 @@ class Replay:
 
     def _read(self, readings: Sequence[str], options: ReadOptions) -> tuple[Floats, list[int]]:
         """Give the file's rows, and an instant for each."""
-        # This reader takes its sensors from a list, and calls what it reads a history.
+        # Only the reader of histories takes a list of sensors, so the file is read as a history.
         own = (each for each in options.layout or () if each.holds == "readings")
         layout = tuple(each.model_copy(update={"holds": "history"}) for each in own) or None
         zone = options.timezone or self._network["timezone"]

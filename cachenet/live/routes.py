@@ -46,7 +46,7 @@ _BATCH = {
 }
 _BYTES_AT_ONCE = 50_000
 _REST_WHILE_SOLVING = 49
-"""An export rests for up to so many times as long as it has worked, while a step is in hand."""
+"""While a step is being solved, an export pauses for up to this many times its working time."""
 
 Time = Annotated[str | None, Query(description="Any time in an earlier step. Default: the latest.")]
 Place = Annotated[float | None, Query(gt=-FAR, lt=FAR)]

@@ -1,4 +1,4 @@
-"""A party's HTTP server: its port, its thread, and how long it bears with a connection."""
+"""A party's HTTP server: its port, its thread, and the timeouts of its connections."""
 
 import asyncio
 import contextlib
@@ -86,7 +86,7 @@ class Server:
         self._running = server, thread
 
     def close(self) -> None:
-        """Give the requests in hand a moment, and free the port."""
+        """Give unfinished requests a moment, and free the port."""
         if self._running:
             self._running[0].should_exit = True
             self._running[1].join(1)
@@ -97,7 +97,7 @@ class Server:
 class _Connection(AutoHTTPProtocol):  # type: ignore[misc,valid-type]
     """Ends when its client keeps it waiting. uvicorn's own time-out ends at a client's first byte.
 
-    When all places are taken, a new connection takes that of the one that would end first. So
+    At the limit of connections, a new one replaces the idle one that would time out first. So
     connections that send nothing never keep out one that has something to send.
     """
 

@@ -37,7 +37,7 @@ _SILENT_TICKS = 6
 _STEPS_UNREAD = 3
 _STEPS_TO_NAME_LOSS = 24
 _SLACK = 2 * times.SECOND
-"""Beyond one step, this is how long a wall clock's field may be overdue before it is stale."""
+"""On a wall clock, a field is stale once it is overdue by one step and this long."""
 _SKEW = 300 * times.SECOND
 
 
@@ -203,7 +203,7 @@ class Service:
         if head.origin is not None:
             return head.step - max(head.heard, head.origin)
         if config.clock == "manual":
-            return _STEPS_UNREAD * (head.step > NEVER)
+            return _STEPS_UNREAD if head.step > NEVER else 0
         return int((time.monotonic() - self._began) * times.SECOND) // config.step
 
     def _losses(self) -> list[int]:
@@ -292,7 +292,7 @@ class CacheService(Service):
     """One cache, as its routes see it.
 
     Attributes:
-        intake: Its door for readings.
+        intake: What checks and stores its readings.
         subscription: Its link to a broker, if it has one.
     """
 
@@ -316,7 +316,7 @@ class CacheService(Service):
 
     @property
     def solving(self) -> bool:
-        """Whether a step is in hand."""
+        """Whether it is taking part in solving a step."""
         member = self.node and self.node.member
         return bool(member and member.expects_order)
 

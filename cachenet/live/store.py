@@ -140,7 +140,7 @@ class Store(Database):
         return [StoredField.unpack(*each) for each in rows], dict(means)
 
     def forget(self, fields: int, readings: int) -> None:
-        # New rows take the pages of these, so the file stays flat.
+        # New rows take the pages of these, so the file does not grow.
         self._writer.execute("DELETE FROM readings WHERE step < ?", (readings,))
         # An old answer that says that it is stale is better than none.
         but_latest = "step < (SELECT max(step) FROM fields)"
@@ -231,5 +231,5 @@ class MirroredStore(Store):
 
     @property
     def is_ahead(self) -> bool:
-        """Whether it has news for a file that took the last."""
+        """Whether some facts are not in the file yet, and the last save did not fail."""
         return bool(self._unsaved) and not self.failure

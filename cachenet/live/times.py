@@ -12,7 +12,7 @@ from typing import Any
 
 SECOND = 10**6
 DAY = 86_400 * SECOND
-# No digit is given back, so a long text that is no number fails in one pass.
+# The quantifiers are possessive, so a long text that is no number fails in one pass.
 NUMBER = re.compile(r"[+-]?(?:\d++(?:\.\d*+)?|\.\d++)(?:[eE][+-]?\d++)?", re.ASCII)
 _NOT_FINITE = re.compile(r"[+-]?(?:nan|inf|infinity)", re.ASCII | re.IGNORECASE)
 _LONGEST = 100

@@ -65,11 +65,13 @@ def inherit(
     heard = max(record["heard"].values(), default=NEVER)
     flags = record["filling"], record["dense"]
     position = Position(step, 0, origin, record["final"], heard, *flags, together)
-    spans = (Span(origin - 1, (), False), Span(step, everyone, False))[: 1 + (step >= origin)]
-    checkpoints = (Checkpoint(position, 0, learned),) if step >= origin else ()
+    spans, checkpoints = [Span(origin - 1, (), False)], []
+    if step >= origin:
+        spans.append(Span(step, everyone, False))
+        checkpoints.append(Checkpoint(position, 0, learned))
     facts = Facts(*store.fact("facts"))
     with store.transaction():
-        store.set_fact("past", Past(now, "", record["model"], (), spans, checkpoints))
+        store.set_fact("past", Past(now, "", record["model"], (), tuple(spans), tuple(checkpoints)))
         if step - origin >= design.lateness:
             # No earlier state was kept, so a late reading could not be worked in.
             store.set_fact("facts", facts._replace(frozen=step))

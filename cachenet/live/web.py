@@ -165,7 +165,7 @@ async def _until_granted(party: Service, is_granted: Callable[[], bool]) -> None
     patience = max(SECONDS_STUCK, 3 * design.job.timeout if design else 0)
     solved_at = sound_at = time.monotonic()
     while not is_granted():
-        # Each look takes the interpreter from the thread that is being waited for.
+        # The pauses grow, since each check takes the interpreter from the thread that solves.
         await asyncio.sleep(pause)
         pause, now = min(1.1 * pause, longest), time.monotonic()
         if party.steps != steps:
@@ -182,7 +182,7 @@ async def _until_granted(party: Service, is_granted: Callable[[], bool]) -> None
 
 
 class _StrictRoute(APIRoute):
-    """Refuses a query parameter that it would ignore, since the answer would pass for its own."""
+    """Refuses an unknown query parameter, since the user would take it to have had an effect."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()

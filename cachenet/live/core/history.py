@@ -52,7 +52,7 @@ class Advance(NamedTuple):
         position: The network after it.
         start: The number of its window's first step, as a method counts.
         rows: How many of the window's last steps get their field from it.
-        full: Whether the window is. If not, it has the steps so far, and leaves no state.
+        full: Whether the window has all its steps. If not, it leaves no state.
         worthwhile: Whether there is anything to solve.
     """
 
@@ -198,7 +198,7 @@ class PartPlan:
     Attributes:
         head: Its latest position.
         repair: The position from which it is solving steps again, if it is.
-        guard: No field up to this step may be replaced, since it was made with more.
+        guard: No field up to this step may be replaced, since more caches or readings made it.
         top: The last step that any member knows of.
         stale: The first step that the members must mark as stale.
         copies: The fields that members are still to get from their neighbours, in order.
@@ -240,7 +240,7 @@ def plan(
     floor, (head, is_common) = usable[0][0].step, usable[-1]
     cut = lacks_links(part, design.job.graph)
     needs = [
-        head.step + is_common,
+        head.step + 1 if is_common else head.step,
         *(_first_unfit(own, floor, part.caches, cut) for own in spans.values()),
     ]
     needed = max(min(needs if changed is None else [*needs, changed]), floor + 1)
@@ -277,7 +277,7 @@ def _checkpoints(histories: Sequence[Inventory]) -> list[tuple[Position, bool]]:
 
 
 def _first_unfit(spans: Sequence[Span], floor: int, caches: tuple[int, ...], cut: bool) -> int:
-    """Give the first step above the floor that is stale, unsolved, or solved with less."""
+    """Give the first step above the floor that is stale, unsolved, or solved by a smaller part."""
     first = floor + 1
     for each in spans:
         if each.last >= first:

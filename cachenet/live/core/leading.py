@@ -39,7 +39,7 @@ from cachenet.sim.protocol.messages import Hello
 from cachenet.world.graph import Graph
 
 _TICKS_TO_GATHER = 6
-_SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 1.0, 8.0
+_SHORTEST_PAUSE_SECONDS, _LONG_PAUSE_SECONDS = 1.0, 8.0
 _ENTRIES_TO_COPY = 2**16
 
 
@@ -91,8 +91,8 @@ class LiveLeader(Leader):
         self._reviewed_parts: list[Graph] | None = None
         # By member, the last request that was reviewed, and the last that was granted. The key
         # None stands for the coordinator's own requests.
-        self._reviewed_serials: dict[Follower | None, int] = {}
-        self._granted_serials: dict[Follower | None, int] = {}
+        self._reviewed: dict[Follower | None, int] = {}
+        self._granted: dict[Follower | None, int] = {}
         self._pause, self._rejoining = _RepairPause(), False
         self._has_news, self._reported_at = False, 0
         # The tick of the next try of the cut links, and the timeouts between two tries.
@@ -197,7 +197,7 @@ class LiveLeader(Leader):
         if self._reviewed_parts is not self.parts:
             return True
         for asker, request in requests.items():
-            if request.depth >= REVIEWED and request.serial > self._reviewed_serials.get(asker, 0):
+            if request.depth >= REVIEWED and request.serial > self._reviewed.get(asker, 0):
                 return True
         pause_is_over = self._pause.steps_left <= 0 or self.ticks >= self._pause.until
         late = any(each.late for each in requests.values())
@@ -227,7 +227,7 @@ class LiveLeader(Leader):
         pause.ticks = 2 * pause.ticks if self.ticks < pause.until + pause.ticks else shortest
         pause.steps_left, pause.reviewed_at = 0, self.ticks
         self._rejoining |= self._reviewed_parts is not self.parts
-        self._reviewed_serials = {key: each.serial for key, each in requests.items()}
+        self._reviewed = {key: each.serial for key, each in requests.items()}
         self._plans, self._reviewed_parts = plans, self.parts
         self.stepper.replan()
         self._has_news, self._reported_at, self.failure = True, -1, ""
@@ -277,17 +277,15 @@ class LiveLeader(Leader):
         if plan.repair.step == plan.head.step:
             plan.head, plan.repair = plan.repair, None
             seconds = 0 if design.grace is None else pause.steps_left * design.step / 1e6
-            pause.ticks = min(pause.ticks, self.pace.ticks(max(seconds, _LONGEST_PAUSE_SECONDS)))
+            pause.ticks = min(pause.ticks, self.pace.ticks(max(seconds, _LONG_PAUSE_SECONDS)))
             pause.until = self.ticks + max(pause.ticks, 3 * (self.ticks - pause.reviewed_at))
 
     # Reporting
 
     def _grant(self, requests: Mapping[Follower | None, Request], depth: int) -> None:
         due = {key: each.serial for key, each in requests.items() if each.depth <= depth}
-        if any(serial > self._granted_serials.get(key, 0) for key, serial in due.items()):
-            self._granted_serials = {
-                key: due.get(key, self._granted_serials.get(key, 0)) for key in requests
-            }
+        if any(serial > self._granted.get(key, 0) for key, serial in due.items()):
+            self._granted = {key: due.get(key, self._granted.get(key, 0)) for key in requests}
             self._report()
 
     def _report(self) -> None:
@@ -295,7 +293,7 @@ class LiveLeader(Leader):
         for plan in self._plans:
             for cache in plan.part.caches:
                 member = self.members[cache]
-                granted, backlog = self._granted_serials.get(member, 0), plan.backlog
+                granted, backlog = self._granted.get(member, 0), plan.backlog
                 member.link.send(Report(spent, granted, backlog, self._rejoining and backlog > 0))
         self._has_news, self._reported_at = False, self.ticks
         if self._number != COORDINATOR:
@@ -312,7 +310,7 @@ class LiveLeader(Leader):
         backlog = max(each.backlog for each in plans)
         place = (head, tuple(self.members), tuple(self.cut), backlog)
         party.view = View(*place, self._rejoining and backlog > 0, tuple(sorted(warnings)))
-        party.granted, self.has_reported = self._granted_serials.get(None, 0), True
+        party.granted, self.has_reported = self._granted.get(None, 0), True
 
     def _count(self) -> list[int]:
         """Move what the meter holds to this leader's tally, and give that much."""

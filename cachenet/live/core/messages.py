@@ -112,7 +112,7 @@ class Facts(NamedTuple):
 
 
 class Review(NamedTuple):
-    """Mark as stale the steps that late readings fall in, and give a `Inventory`."""
+    """Mark as stale the steps that late readings fall in, and give an `Inventory`."""
 
 
 class Inventory(NamedTuple):

@@ -264,9 +264,8 @@ def merged(
         for party, step in facts.losses:
             losses[party] = max(step, losses.get(party, NEVER))
         for row in facts.tallies:
-            tallies[row[0]] = tuple(
-                map(max, zip_longest(row, tallies.get(row[0], row), fillvalue=0))
-            )
+            pairs = zip_longest(row, tallies.get(row[0], row), fillvalue=0)
+            tallies[row[0]] = tuple(map(max, pairs))
     contacts = [
         own.get(cache) or max(contact_of(facts, cache) for facts in all_facts)
         for cache in range(caches)

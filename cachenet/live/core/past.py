@@ -1,4 +1,4 @@
-"""A live cache's past on its disk: its spans, its checkpoints, and the set-up to lead by."""
+"""A live cache's past on its disk: its spans, its checkpoints, and its leader's set-up."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple

@@ -89,7 +89,7 @@ class Stepper:
         regrouped = base.together != part.caches or continuity >= Continuity.CHANGED
         if continuity == Continuity.UNFIT:
             regrouped = yield from self._warm_up(part, job, close._replace(base=base))
-        # The present must not undo a repair, nor any window a field from before a change.
+        # The window must not replace fields that a repair made, or that precede a sensor's change.
         repaired = plan.repair.step if plan.repair and base is plan.head else NEVER
         rows = min(advance.rows, step - max(plan.guard, repaired, sensors.changed - 1))
         forget, regrouped = continuity > Continuity.UNBROKEN, regrouped and job.method.stateful

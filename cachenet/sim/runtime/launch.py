@@ -209,7 +209,9 @@ class ProcessLauncher(Launcher):
     def order(self, caches: Iterable[int], coordinator: Address, plugin: str | None) -> Order:
         """Give the order for caches on a host that has the method's file at the path `plugin`."""
         # The key goes by standard input, since every user of a host can read a command line.
-        more = ["--key=-" if self.key else "--insecure"] + [f"--plugin={plugin}"] * bool(plugin)
+        more = ["--key=-" if self.key else "--insecure"]
+        if plugin:
+            more.append(f"--plugin={plugin}")
         commands = [(cache, self.cache_arguments(cache, coordinator) + more) for cache in caches]
         return Order(commands, (self.key or b"").decode(), self._modules, self._share_cores)
 
