@@ -12,7 +12,6 @@ from cachenet.live import times
 from cachenet.live.access import Access
 from cachenet.live.config import Config
 from cachenet.live.core.design import Design
-from cachenet.live.core.following import LiveCache
 from cachenet.live.core.node import LiveNode
 from cachenet.live.core.party import contact_of
 from cachenet.live.core.past import CacheParty
@@ -58,14 +57,13 @@ class _Process:
         upgrade_facts(self._store)
         self._config = Config.stored(self._store.fact("charter"))
         self._party = CacheParty(number, self._store, self._read_setup, times.now())
-        self._party.url = self._server.url
+        self._party.url, self._party.on_agreement = self._server.url, self._open
         if cause := self._party.unfit:
             log.info("cache %d: it waits for a new set-up, since in its last one %s", number, cause)
-        self._cache = LiveCache(self._party, self._open)
         last = contact_of(self._party.facts, number).address
         self._shell, self._node = undo.enter_context(
             caching(
-                options, partial(LiveNode, cache=self._cache), Address.parse(last) if last else None
+                options, partial(LiveNode, party=self._party), Address.parse(last) if last else None
             )
         )
 
@@ -101,7 +99,7 @@ class _Process:
                 self._store.set_fact("charter", described)
         if self._service:
             return
-        service = CacheService(self._cache, self._store, self._config, self._shell.submit)
+        service = CacheService(self._party, self._store, self._config, self._shell.submit)
         service.node, self._service = self._node, service
         if self._feed:
             service.subscription = Subscription(

@@ -121,7 +121,7 @@ def _add_field(app: FastAPI, service: CacheService) -> None:
             body = await run_in_threadpool(lambda: render(*_row_at(service, time), form))
             return Response(body, media_type=_MEDIA[form])
         # The latest field is asked for far more often than it changes.
-        row, stale, kept = service.latest, service.is_stale(), rendered.get(form)
+        row, stale, kept = service.store.latest, service.is_stale(), rendered.get(form)
         if kept is None or row is None or kept[0] is not row or kept[1] != stale:
             kept = rendered[form] = row, stale, await run_in_threadpool(render, row, stale, form)
         return Response(kept[2], media_type=_MEDIA[form])
@@ -210,7 +210,7 @@ def _add_sensors(app: FastAPI, service: CacheService) -> None:
         low, high = _span(config, first, last)
         # Readings are kept for longer than fields, since a repair may need them.
         low = max(low, service.party.view.head.step - config.retention + 1)
-        if latest := service.latest:
+        if latest := service.store.latest:
             low = min(low, max(latest.step, _span(config, first, last)[0]))
         stored = service.store.series(config.numbers[id], low, high)
         rows = answers.series_of(config, *stored)
@@ -221,7 +221,7 @@ def _add_sensors(app: FastAPI, service: CacheService) -> None:
     @app.get("/metrics/sensors", response_class=Response)
     def metrics() -> Response:
         """Each sensor's value, error bar, last report and suspicion, as Prometheus text."""
-        latest, faults = service.latest, service.network()["faults"]
+        latest, faults = service.store.latest, service.network()["faults"]
         return metrics_reply(answers.sensor_metrics(service.config, latest, reports, faults))
 
 
@@ -339,7 +339,7 @@ def _add_file(app: FastAPI, name: str, content: bytes) -> None:
 def _row_at(service: CacheService, time: Any) -> tuple[StoredField | None, bool]:
     """Give the field that a request asks for, and whether it is stale."""
     if not time:
-        return service.latest, service.is_stale()
+        return service.store.latest, service.is_stale()
     step = step_of(time, "time", service.config)
     if (row := service.store.field(step)) is None:
         raise HTTPException(

@@ -16,10 +16,10 @@ from cachenet.errors import InputError, StoreError
 from cachenet.live import times
 from cachenet.live.config import Config
 from cachenet.live.core.design import CLEAR
-from cachenet.live.core.following import LiveCache
 from cachenet.live.core.leading import LiveLeader, request_of
 from cachenet.live.core.messages import NEVER, Change
-from cachenet.live.core.party import PRESENT, REPAIRED, SUSPECT, Party, StoredField
+from cachenet.live.core.party import PRESENT, REPAIRED, SUSPECT, Party
+from cachenet.live.core.past import CacheParty
 from cachenet.live.intake import RULES, Intake
 from cachenet.live.metrics import counter, gauge, ledger_counter
 from cachenet.live.mqtt import Subscription
@@ -296,18 +296,15 @@ class CacheService(Service):
         subscription: Its link to a broker, if it has one.
     """
 
-    def __init__(self, cache: LiveCache, store: Store, first: Config, submit: Submit) -> None:
-        super().__init__(cache.party, store, first, submit)
-        self.cache, self._role, self._party = cache.party.number, cache, cache.party
+    party: CacheParty
+
+    def __init__(self, party: CacheParty, store: Store, first: Config, submit: Submit) -> None:
+        super().__init__(party, store, first, submit)
+        self.cache = party.number
         self.intake = Intake(self, store)
         self.subscription: Subscription | None = None
         self.node: CacheNode | None = None
         self._state: tuple[str, bytes | None] = "", None
-
-    @property
-    def latest(self) -> StoredField | None:
-        """The newest field."""
-        return self.store.latest
 
     @property
     def frozen(self) -> int:
@@ -323,7 +320,7 @@ class CacheService(Service):
     @property
     def job(self) -> Job | None:
         """The job that `state` is for."""
-        party = self._party
+        party = self.party
         if not (design := party.design):
             return None
         learned, head = party.learned, party.view.head
@@ -333,14 +330,14 @@ class CacheService(Service):
     @property
     def state(self) -> bytes | None:
         """The method's latest packed state."""
-        digest = self._party.learned.digest if self._party.learned else ""
+        digest = self.party.learned.digest if self.party.learned else ""
         if digest != self._state[0]:
             self._state = digest, self.store.blob(bytes.fromhex(digest))
         return self._state[1]
 
     def is_stale(self) -> bool:
         """Tell whether the latest field may not be that of the last closed step's readings."""
-        config, latest, head = self.config, self.latest, self.party.view.head
+        config, latest, head = self.config, self.store.latest, self.party.view.head
         if latest is None or not self._is_in_touch():
             return True
         overdue = config.clock == "wall" and latest.step < config.due(times.now() - _SLACK) - 1
@@ -352,7 +349,7 @@ class CacheService(Service):
 
     def network(self) -> dict[str, Any]:
         """Give the answer to GET /network. `revision` changes with any stored field."""
-        config, learned = self.config, self._party.learned
+        config, learned = self.config, self.party.learned
         faults = learned.faults if learned else ()
         leader = self.node.followed if self.node else None
         return super().network() | {
@@ -367,8 +364,8 @@ class CacheService(Service):
     def metrics(self) -> Iterator[Metric]:
         """Give the cache's metrics. No label holds a sensor's name."""
         yield from super().metrics()
-        counts, config, latest = self.intake.counts, self.config, self.latest
-        accepted = counts["accepted"] + self._role.fed
+        counts, config, latest = self.intake.counts, self.config, self.store.latest
+        accepted = counts["accepted"] + self.party.fed
         yield counter("readings_accepted", "Readings stored.", [], [(accepted,)])
         rejected = [(rule, counts[rule]) for rule in RULES]
         yield counter("readings_rejected", "Readings rejected, by rule.", ["rule"], rejected)
@@ -392,18 +389,18 @@ class CacheService(Service):
     def is_stuck(self) -> bool:
         """Tell whether it is out of touch, or its disk or the method that it leads has failed."""
         leader = self.node and self.node.leader
-        failure = self._role.failure or (isinstance(leader, LiveLeader) and leader.failure)
+        failure = self.party.failure or (isinstance(leader, LiveLeader) and leader.failure)
         return bool(failure) or not self._is_in_touch()
 
     def own_troubles(self) -> list[str]:
         """Give the troubles that no other party can see."""
-        found = [self._role.failure] if self._role.failure else []
+        found = [self.party.failure] if self.party.failure else []
         found += self._damage() + self.intake.troubles()
         return found + (self.subscription.troubles() if self.subscription else [])
 
     def _damage(self) -> list[str]:
-        is_recent = self.party.closed < self._party.damaged_at + _STEPS_TO_NAME_LOSS
-        return super()._damage() + (self._party.damage if is_recent else [])
+        is_recent = self.party.closed < self.party.damaged_at + _STEPS_TO_NAME_LOSS
+        return super()._damage() + (self.party.damage if is_recent else [])
 
     def _is_starting(self) -> bool:
         return super()._is_starting() and time.monotonic() < self._began + _SECONDS_TO_JOIN

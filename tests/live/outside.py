@@ -7,7 +7,6 @@ import numpy as np
 
 from cachenet.live.access import Access
 from cachenet.live.broker import Broker
-from cachenet.live.core.following import LiveCache
 from cachenet.live.core.party import StoredField
 from cachenet.live.core.past import CacheParty
 from cachenet.live.feeds import Feed, Mapping
@@ -28,8 +27,8 @@ class LoneCache(contextlib.ExitStack):
         own = {"sensors": list(sensors), "positions": places.tolist(), "centres": [(0, 0)]}
         own |= {"coverage": [list(range(len(sensors)))], "edges": [], "urls": [None]}
         self.store = self.enter_context(contextlib.closing(Store(folder / "cache-0.sqlite")))
-        role = LiveCache(CacheParty(0, self.store, None, 0))
-        self.service = CacheService(role, self.store, a_config(**own | changes), None)
+        party = CacheParty(0, self.store, None, 0)
+        self.service = CacheService(party, self.store, a_config(**own | changes), None)
 
     def serve(self):
         server = self.enter_context(contextlib.closing(Server(Access())))

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from cachenet.errors import StoreError
-from cachenet.live.core.following import LiveCache
 from cachenet.live.core.leading import LiveLeader
 from cachenet.live.core.node import LiveNode
 from cachenet.live.core.party import MEASURED, PRESENT, REPAIRED, Party, Reading
@@ -255,4 +254,4 @@ class VirtualLive:
         party = self.roles[host] = CacheParty(
             cache, self.disks[host], self._design, self._now(host)
         )
-        return LiveNode(host, LiveCache(party), f"{COORDINATOR}:1")
+        return LiveNode(host, party, f"{COORDINATOR}:1")

@@ -387,10 +387,10 @@ def test_the_others_go_on_while_a_disk_is_full():
     live.disks[live.caches[1]].is_full = True
     assert not live.post(4, 0, to=1)
     live.play(range(4, 7), to=0)
-    assert live.field(0, 6).partial and live.caches[1].node.cache.failure
+    assert live.field(0, 6).partial and live.roles[live.caches[1]].failure
     live.settle(6)
     live.assert_as_if_undisturbed(7)
-    assert not live.caches[1].node.cache.failure
+    assert not live.roles[live.caches[1]].failure
 
 
 # A quiet network

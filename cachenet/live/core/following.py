@@ -1,7 +1,7 @@
 """A live cache as a member: it samples its own store, and leaves its fields and states there."""
 
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 from cachenet.base.arrays import Floats, Mask
 from cachenet.errors import InputError, MalformedError, MethodError, StoreError
 from cachenet.live.core import history
-from cachenet.live.core.design import Design, Sensors
+from cachenet.live.core.design import Sensors
 from cachenet.live.core.messages import (
     Agree,
     Close,
@@ -46,31 +46,6 @@ from cachenet.world.plans import Samples
 _ROUNDING = 0.01
 _SECONDS_BETWEEN_PROBES = 300
 """An idle member asks after its leader this rarely, which also keeps a firewall's state alive."""
-
-
-class LiveCache:
-    """What a live cache holds from one leader to the next.
-
-    Attributes:
-        on_agreement: Is called when a leader has told it the facts, before it answers.
-        failure: Why the store could not be used, until it can again.
-        fed: How many samples of the synthetic field it has taken.
-    """
-
-    def __init__(self, party: CacheParty, on_agreement: Callable[[], None] = lambda: None) -> None:
-        self.party, self.on_agreement, self.failure, self.fed = party, on_agreement, "", 0
-
-    def recover(self, error: StoreError) -> bool:
-        """Mend the store if it is damaged, and go on from what it holds."""
-        found = len(self.party.damage)
-        try:
-            mended = self.party.store.mend()
-            self.party.load()
-        except StoreError:
-            mended = False
-        mended = mended or len(self.party.damage) > found
-        self.failure = "" if mended else str(error)
-        return mended
 
 
 @dataclass
@@ -124,12 +99,11 @@ class LiveMember(Member):
     """
 
     def __init__(
-        self, host: Host, cache: LiveCache, leader: Link, number: int, meter: ByteMeter
+        self, host: Host, party: CacheParty, leader: Link, number: int, meter: ByteMeter
     ) -> None:
-        assert cache.party.design
-        super().__init__(host, cache.party.number, cache.party.design.job, leader, meter)
-        self._owner, self._party, self._store = cache, cache.party, cache.party.store
-        self._design: Design = cache.party.design
+        assert party.design
+        super().__init__(host, party.number, party.design.job, leader, meter)
+        self._party, self._store, self._design = party, party.store, party.design
         self._leader_number, self._requested, self._engaged = number, Request(), False
         self._open: _Step | None = None
         self._solved: _Step | None = None
@@ -198,8 +172,8 @@ class LiveMember(Member):
         else:
             if isinstance(order, Agree):
                 party.take(order)
-                self._owner.failure = ""
-                self.host.compute(lambda _: self._owner.on_agreement(), None)
+                party.failure = ""
+                self.host.compute(lambda _: party.on_agreement(), None)
             elif isinstance(order, Skip):
                 self._skip(order)
             else:
@@ -255,7 +229,7 @@ class LiveMember(Member):
         )
         pairs = zip(samples.entries.tolist(), samples.values.tolist(), strict=True)
         self._store.merge([Reading(step, at, step * design.step, value) for at, value in pairs])
-        self._owner.fed += len(samples.entries)
+        self._party.fed += len(samples.entries)
 
     def _means(self, opened: _Step) -> Floats:
         sensors = opened.sensors

@@ -22,8 +22,9 @@ from dataclasses import replace
 from functools import partial
 
 from cachenet.errors import InputError, MalformedError, StoreError
-from cachenet.live.core.following import LiveCache, LiveMember
+from cachenet.live.core.following import LiveMember
 from cachenet.live.core.leading import LiveLeader
+from cachenet.live.core.past import CacheParty
 from cachenet.sim.node.host import Host, Line, Pace
 from cachenet.sim.node.member import Member
 from cachenet.sim.node.node import CacheNode, Candidate
@@ -42,17 +43,16 @@ class LiveNode(CacheNode):
     """A live cache's part in the network.
 
     Attributes:
-        cache: What it holds from one leader to the next.
         resting: Whether it keeps out of the network for a while, since its store has failed.
     """
 
-    def __init__(self, host: Host, cache: LiveCache, coordinator: str) -> None:
-        self.cache, self._party, self.resting = cache, cache.party, False
+    def __init__(self, host: Host, party: CacheParty, coordinator: str) -> None:
+        self._party, self.resting = party, False
         self._heard_at: dict[int, str] = {}
         self._ticks_since_leaving, self._has_had_coordinator = 0, False
         # The frames between this cache's two roles, each with whether it is for the leader.
         self._inner: deque[tuple[bool, bytes]] = deque()
-        super().__init__(host, cache.party.number, coordinator)
+        super().__init__(host, party.number, coordinator)
 
     @property
     def pace(self) -> Pace:
@@ -78,7 +78,7 @@ class LiveNode(CacheNode):
     def member_for(self, setup: bytes, leader: Link, party: int) -> Member:
         """Store the set-up, and give the member that obeys `party`."""
         self.host.compute(self._party.set_up, setup)
-        return LiveMember(self.host, self.cache, leader, party, self.meter)
+        return LiveMember(self.host, self._party, leader, party, self.meter)
 
     def watch_leader(self, leader: Candidate) -> None:
         """Give a silent leader up, and lead at once."""
@@ -125,7 +125,7 @@ class LiveNode(CacheNode):
     def failed(self, error: StoreError) -> None:
         """Leave the network, and rest unless the store can be mended."""
         self.host.log(str(error))
-        mended = self.cache.recover(error)
+        mended = self._party.recover(error)
         self.leave()
         self.resting = not mended
         self.dial_candidates()

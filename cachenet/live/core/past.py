@@ -77,6 +77,9 @@ class CacheParty(Party):
         url: Where users reach this cache, as the shell has set it.
         damage: What was found to be wrong with the store since the process began.
         damaged_at: The step that was closed when it last was.
+        failure: Why the store could not be used, until it can again.
+        fed: How many samples of the synthetic field it has taken.
+        on_agreement: Is called when a leader has told it the facts, before it answers.
     """
 
     def __init__(
@@ -86,7 +89,8 @@ class CacheParty(Party):
         self.number, self._read_setup, self._started = number, read_setup, now
         self.past, self.setup, self.url, self.unfit = Past(now), b"", "", ""
         self.damage: list[str] = []
-        self.damaged_at = NEVER
+        self.damaged_at, self.failure, self.fed = NEVER, "", 0
+        self.on_agreement: Callable[[], None] = lambda: None
         super().__init__(store, None)
         self.now = now
 
@@ -122,6 +126,18 @@ class CacheParty(Party):
                 setup, self.unfit = b"", str(error)
         self.setup = setup
         self._show()
+
+    def recover(self, error: StoreError) -> bool:
+        """Mend the store if it is damaged, and go on from what it holds."""
+        found = len(self.damage)
+        try:
+            mended = self.store.mend()
+            self.load()
+        except StoreError:
+            mended = False
+        mended = mended or len(self.damage) > found
+        self.failure = "" if mended else str(error)
+        return mended
 
     def set_up(self, setup: bytes) -> None:
         """Take a leader's set-up. Under another model, the fields stay and the states go."""
