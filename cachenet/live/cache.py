@@ -4,7 +4,6 @@ import contextlib
 import logging
 import re
 import sys
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -13,7 +12,6 @@ from cachenet.live import times
 from cachenet.live.access import Access
 from cachenet.live.config import Config
 from cachenet.live.core.design import Design
-from cachenet.live.core.following import LiveCache
 from cachenet.live.core.node import LiveNode
 from cachenet.live.core.party import contact_of
 from cachenet.live.core.past import CacheParty
@@ -32,45 +30,40 @@ log = logging.getLogger(__name__)
 _SECONDS_TO_SUBSCRIBE = 2.0
 
 
-@dataclass(frozen=True)
-class CacheAccess:
-    """How readings and users reach one cache, and the folder of its store."""
-
-    access: Access
-    folder: Path
-    feed: Feed | None = None
-
-
-def run_cache(options: CacheOptions, outside: CacheAccess) -> NoReturn:
+def run_cache(options: CacheOptions, access: Access, folder: Path, feed: Feed | None) -> NoReturn:
     """Answer until interrupted, and work with whichever parties can be reached."""
     # A request needs the interpreter several times, and would wait 5 ms each time during a step.
     sys.setswitchinterval(0.001)
     with contextlib.ExitStack() as undo:
-        _Process(options, outside, undo).run()
+        _Process(options, access, folder, feed, undo).run()
 
 
 class _Process:
     """Its routes open once it knows its network: from its store, or else from a leader."""
 
     def __init__(
-        self, options: CacheOptions, outside: CacheAccess, undo: contextlib.ExitStack
+        self,
+        options: CacheOptions,
+        access: Access,
+        folder: Path,
+        feed: Feed | None,
+        undo: contextlib.ExitStack,
     ) -> None:
-        self._options, self._feed, self._undo = options, outside.feed, undo
-        number, path = options.cache, outside.folder / f"cache-{options.cache}.sqlite"
+        self._options, self._feed, self._undo = options, feed, undo
+        number, path = options.cache, folder / f"cache-{options.cache}.sqlite"
         self._store = undo.enter_context(contextlib.closing(Store(path)))
-        self._server = undo.enter_context(contextlib.closing(Server(outside.access)))
+        self._server = undo.enter_context(contextlib.closing(Server(access)))
         self._service: CacheService | None = None
         upgrade_facts(self._store)
         self._config = Config.stored(self._store.fact("charter"))
         self._party = CacheParty(number, self._store, self._read_setup, times.now())
-        self._party.url = self._server.url
+        self._party.url, self._party.on_agreement = self._server.url, self._open
         if cause := self._party.unfit:
             log.info("cache %d: it waits for a new set-up, since in its last one %s", number, cause)
-        self._cache = LiveCache(self._party, self._open)
         last = contact_of(self._party.facts, number).address
         self._shell, self._node = undo.enter_context(
             caching(
-                options, partial(LiveNode, cache=self._cache), Address.parse(last) if last else None
+                options, partial(LiveNode, party=self._party), Address.parse(last) if last else None
             )
         )
 
@@ -81,7 +74,8 @@ class _Process:
             check_joining()
             self._watch()
 
-        self._shell.on_tick, self._shell.on_wake = tick, self._wake
+        self._shell.on_tick = tick
+        self._shell.on_wake = lambda: self._party.keep_time(times.now())
         if self._config and self._party.facts.network:
             self._open()
         while True:
@@ -105,7 +99,7 @@ class _Process:
                 self._store.set_fact("charter", described)
         if self._service:
             return
-        service = CacheService(self._cache, self._store, self._config, self._shell.submit)
+        service = CacheService(self._party, self._store, self._config, self._shell.submit)
         service.node, self._service = self._node, service
         if self._feed:
             service.subscription = Subscription(
@@ -117,19 +111,16 @@ class _Process:
         add_routes(app, service)
         self._server.start(app)
 
-    def _wake(self) -> float:
-        return self._party.keep_time(times.now())
-
     def _watch(self) -> None:
         if service := self._service:
             service.note_progress()
             troubles, request = tuple(service.own_troubles()), self._party.request
-            # Their words may count the seconds, and a quiet network is not to hear each count.
-            if _gist(troubles) != _gist(request.troubles):
+            # A trouble may state a number of seconds, whose growth is not worth a message.
+            if _without_numbers(troubles) != _without_numbers(request.troubles):
                 self._party.request = request._replace(troubles=troubles)
         if not self._node.resting:
             self._store.check()
 
 
-def _gist(troubles: tuple[str, ...]) -> list[str]:
+def _without_numbers(troubles: tuple[str, ...]) -> list[str]:
     return [re.sub(r"[\d.,]+", "", each) for each in troubles]
