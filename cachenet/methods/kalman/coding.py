@@ -3,9 +3,6 @@
 A sample travels as its *code*: its distance from the forecast, in whole steps of the quantiser.
 A message leaves out the samples that the receiver has. Of each other code it holds only what the
 codes before it do not predict, so a smooth field takes little more than a bit a sample.
-
-No rounded number has a say in how bits are parsed. They are held as text of 0 and 1, which Python
-slices and searches quickly.
 """
 
 import functools
@@ -15,103 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cachenet.methods._codes import Adaptive, Reader, SetCode, to_payload
 from cachenet.methods.kalman.gaussian import cholesky
-from cachenet.plugin import Floats, Indices, MalformedError
+from cachenet.plugin import Floats, Indices
 
 Codes = dict[int, int]
 """The code of each sampled sensor."""
 
-CONTEXTS = 7
-_LONGEST_UNARY = 6
-_LONGEST_NUMBER = 56
 _BLOCK = 64
 _WILDEST = 30.0
-
-
-def rice(number: int, order: int) -> str:
-    """Code a number that is not negative and is expected to be about 2^order.
-
-    The quotient by 2^order goes in unary, as ones and a zero, and the remainder follows. A large
-    quotient goes on in Elias's gamma code, so that a spike costs only twice its logarithm.
-    """
-    quotient = number >> order
-    remainder = format(number - (quotient << order), f"0{order}b") if order else ""
-    if quotient < _LONGEST_UNARY:
-        return "1" * quotient + "0" + remainder
-    digits = format(quotient - _LONGEST_UNARY + 1, "b")[1:]
-    return "1" * (_LONGEST_UNARY + len(digits)) + "0" + digits + remainder
-
-
-def to_payload(bits: str) -> bytes:
-    """Pack bits, without the zero bytes at the end, which `Reader` supplies."""
-    length = -(-len(bits) // 8)
-    return int(bits.ljust(8 * length, "0") or "0", 2).to_bytes(length).rstrip(b"\0")
-
-
-class Reader:
-    """Reads a payload's bits from the first on, and then any number of zeros."""
-
-    def __init__(self, payload: bytes) -> None:
-        self._bits = format(int.from_bytes(payload), f"0{8 * len(payload)}b")
-        self._place = 0
-
-    def take(self, count: int) -> int:
-        """Read a number of `count` bits."""
-        self._place += count
-        return int(self._bits[self._place - count : self._place].ljust(count, "0") or "0", 2)
-
-    def rice(self, order: int) -> int:
-        """Undo `rice`."""
-        zero = self._bits.find("0", self._place)
-        quotient = (zero if zero >= 0 else max(len(self._bits), self._place)) - self._place
-        self._place += quotient + 1
-        if (digits := quotient - _LONGEST_UNARY) + order > _LONGEST_NUMBER:
-            raise MalformedError("a number is too large")
-        if digits >= 0:
-            quotient = (1 << digits) + self.take(digits) + _LONGEST_UNARY - 1
-        return (quotient << order) + self.take(order) if order else quotient
-
-    def finish(self) -> None:
-        """Refuse a payload that holds more than was read."""
-        if "1" in self._bits[self._place :]:
-            raise MalformedError("it is longer than its content")
-
-
-class Adaptive:
-    """Rice codes for signed numbers, whose order follows the sizes that a link has carried.
-
-    A number is expected to be as large as its context's were, times how much larger than that the
-    last few numbers of this message were. Only +, × and / are used, which all machines round alike.
-
-    Attributes:
-        sizes: For each context, the running mean of its numbers' sizes.
-    """
-
-    def __init__(self, sizes: Sequence[float] = ()) -> None:
-        self.sizes = list(sizes) or [4.0] * CONTEXTS
-        self._ratio = 1.0
-
-    def write(self, number: int, context: int) -> str:
-        """Code a number. The order 0, 1, −1, 2, −2 makes the positive ones a little cheaper."""
-        size = 2 * abs(number) - (number > 0)
-        bits = rice(size, self._order(context))
-        self._note(size, context)
-        return bits
-
-    def read(self, reader: Reader, context: int) -> int:
-        """Undo `write`."""
-        size = reader.rice(self._order(context))
-        self._note(size, context)
-        return (size + 1) // 2 if size % 2 else -(size // 2)
-
-    def _order(self, context: int) -> int:
-        return min(int(self.sizes[context] * self._ratio * 0.55).bit_length(), 48)
-
-    def _note(self, size: int, context: int) -> None:
-        usual = self.sizes[context]
-        ratio = min((size + 1) / (usual + 1), 6 * self._ratio)
-        self._ratio += 0.15 * (ratio - self._ratio)
-        self.sizes[context] += 0.08 * (min(size, 8 * usual + 4) - usual)
 
 
 class Predictor:
@@ -221,7 +130,7 @@ class LinkCoder:
         """Give the payload that tells the receiver all of `codes`, and the memory after it."""
         sent = {sensor for sensor, code in codes.items() if self.known.get(sensor) != code}
         bits = [format(header, f"0{self.header_bits}b") if self.header_bits else ""]
-        bits.append(self._write_sensors(sent))
+        bits.append(self._sensors.write(sent))
         coder, residuals = Adaptive(self.memory.sizes), self.predictor.residuals(codes)
         bits += [coder.write(residuals[sensor], context) for sensor, context in self._order(sent)]
         return to_payload("".join(bits)), LinkMemory(coder.sizes, sorted(sent))
@@ -230,7 +139,7 @@ class LinkCoder:
         """Undo `encode`, as far as whole numbers can. `Predictor.restore` does the rest."""
         reader = Reader(payload)
         header = reader.take(self.header_bits)
-        sent, coder = self._read_sensors(reader), Adaptive(self.memory.sizes)
+        sent, coder = self._sensors.read(reader), Adaptive(self.memory.sizes)
         residuals = {sensor: coder.read(reader, context) for sensor, context in self._order(sent)}
         reader.finish()
         return Parsed(header, residuals, LinkMemory(coder.sizes, sorted(sent)))
@@ -244,32 +153,6 @@ class LinkCoder:
             if sensor in sent
         ]
 
-    def _likely_sets(self) -> list[Set[int]]:
-        """The plan, the last message's sensors, none, and all."""
-        pool = set(self.pool)
-        return [self.planned, pool.intersection(self.memory.sensors), set(), pool]
-
-    def _write_sensors(self, sent: Set[int]) -> str:
-        """A 0 for the plan. Else a 1, the nearest likely set, and the gaps between differences."""
-        if sent == self.planned:
-            return "0"
-        differences = [sent ^ likely for likely in self._likely_sets()]
-        nearest = min(range(len(differences)), key=lambda each: len(differences[each]))
-        places = [place for place, each in enumerate(self.pool) if each in differences[nearest]]
-        order = self._gap_order(len(places))
-        gaps = (rice(b - a - 1, order) for a, b in zip([-1, *places], places, strict=False))
-        return f"1{nearest:02b}{rice(len(places), 0)}{''.join(gaps)}"
-
-    def _read_sensors(self, reader: Reader) -> Set[int]:
-        if not reader.take(1):
-            return self.planned
-        sent, count, place = set(self._likely_sets()[reader.take(2)]), reader.rice(0), -1
-        for _ in range(count):
-            place += 1 + reader.rice(self._gap_order(count))
-            if place >= len(self.pool):
-                raise MalformedError("it names a sensor that the sender's side does not cover")
-            sent ^= {self.pool[place]}
-        return sent
-
-    def _gap_order(self, count: int) -> int:
-        return (len(self.pool) // (2 * count + 1)).bit_length()
+    @property
+    def _sensors(self) -> SetCode:
+        return SetCode(self.pool, self.planned, self.memory.sensors)

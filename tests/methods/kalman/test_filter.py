@@ -7,15 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 from scipy.stats import multivariate_normal, norm
 
-from cachenet.methods.kalman.coding import (
-    CONTEXTS,
-    Adaptive,
-    LinkCoder,
-    LinkMemory,
-    Predictor,
-    Reader,
-    to_payload,
-)
+from cachenet.methods._codes import CONTEXTS, Adaptive, Reader, to_payload
+from cachenet.methods.kalman.coding import LinkCoder, LinkMemory, Predictor
 from cachenet.methods.kalman.fitting import Fit, Sampled, _Panel
 from cachenet.methods.kalman.gaussian import Evidence
 from cachenet.methods.kalman.quantiser import Quantiser
