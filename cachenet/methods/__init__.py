@@ -32,7 +32,7 @@ BUILT_IN = frozenset(
 )
 RIVALS = ("nids", "diht", "choco", "diffusion")
 """Other people's published methods. A comparison holds them only if they are named."""
-_LATER = frozenset({"cosr-async", *RIVALS})
+_LATER = frozenset({"cosr-async", "cosr-tree", *RIVALS})
 """Names that a user's file or package may have had before cachenet did, and therefore keeps."""
 _PICKLE = ".pickle"
 _given: dict[str, "Found"] = {}

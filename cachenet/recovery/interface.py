@@ -329,7 +329,11 @@ class Method(ABC):
 
     @classmethod
     def defaults(cls, scenario: Settings) -> Mapping[str, Any]:
-        """Give other defaults for general settings, such as `window`. The user's own values win."""
+        """Give other defaults for general settings, such as `window`. The user's own values win.
+
+        With None for `anchors`, that setting stays None unless the user gives it, so that
+        `configure` can choose a number.
+        """
         return {}
 
     @classmethod

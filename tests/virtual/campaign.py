@@ -18,6 +18,7 @@ _RUNS = [
     {"method": f"{methods.__file__}:Diary", "diverge_at": 2},
     {"method": "cosr-aa", "max_rounds": 3},
     {"method": "flood", "prior": "gaussian"},
+    {"method": "cosr-tree", "loss": 0.2},
     {"method": "diffusion", "diffusion_rounds": 5, "loss": 0.3, "awake": 0.7, "delay": 1},
 ]
 _LIVE = [
@@ -25,6 +26,7 @@ _LIVE = [
     *[{"method": LEARNER, "window": 3, "measurements": 2}] * 2,
     *[{"method": "flood", "window": 3}] * 2,
     {"method": "centralized", "window": 2},
+    {"method": "cosr-tree", "window": 2},
     {"method": "cosr-async", "window": 2, "max_rounds": 5, "measurements": 2, "loss": 0.2},
     {"method": "cosr-aa", "window": 2, "max_rounds": 2, "measurements": 2},
     {"method": LEARNER, "window": 2, "overlap": 0.5, "measurements": 2},

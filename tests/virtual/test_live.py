@@ -25,7 +25,7 @@ def history(live, cache, steps):
 
 
 @pytest.mark.parametrize("fault", ["kill", "pause", "power cut"])
-@pytest.mark.parametrize("method", ["kalman", "cosr-aa", "centralized"])
+@pytest.mark.parametrize("method", ["kalman", "cosr-aa", "centralized", "cosr-tree"])
 def test_the_coordinator_is_lost_and_then_the_cache_that_took_over(fault, method):
     live = VirtualLive(method=method, window=2, max_rounds=3)
     live.play(range(3))
@@ -252,7 +252,7 @@ def test_a_suspect_reading_gives_one_answer():
 # Late readings
 
 
-@pytest.mark.parametrize("method", ["kalman", "flood", "cosr-fast"])
+@pytest.mark.parametrize("method", ["kalman", "flood", "cosr-fast", "cosr-tree"])
 @pytest.mark.parametrize("measurements", [2, "all"])
 def test_a_backlog_ends_as_if_it_had_been_on_time(method, measurements):
     live = VirtualLive(method=method, measurements=measurements, caches=2, window=3)

@@ -101,7 +101,9 @@ def test_the_others_go_on_within_the_timeout_and_blame_only_the_lost_cache(fault
     assert len(run.coordinator.logged) == 1
 
 
-@pytest.mark.parametrize("method", ["cosr-aa", "cosr-fast", "flood", "centralized", "kalman"])
+@pytest.mark.parametrize(
+    "method", ["cosr-aa", "cosr-fast", "flood", "centralized", "kalman", "cosr-tree"]
+)
 def test_each_part_of_a_split_graph_goes_on(method):
     run = in_third_window(method=method, max_rounds=5, caches=4, graph="line", windows=4)
     run.caches[1].kill()

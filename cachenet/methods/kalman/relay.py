@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cachenet.methods._tree import branches
 from cachenet.methods.kalman.coding import Codes, LinkCoder, LinkMemory, Parsed, Predictor
 from cachenet.methods.kalman.faults import FINDING_SIZE, KINDS
 from cachenet.plugin import (
@@ -20,7 +21,6 @@ from cachenet.plugin import (
     Graph,
     MalformedError,
     Problem,
-    spanning_tree,
 )
 
 _PROBE_BITS = 12
@@ -34,21 +34,18 @@ class Relay:
     """One cache's place in the tree of a connected graph."""
 
     def __init__(self, problem: Problem, graph: Graph, cache: int) -> None:
-        tree = spanning_tree(graph)
-        depths = tree.hops(_middle(tree))
+        tree = branches(graph)
         self._plan, self._caches = problem.sample_plan, graph.caches
         self._blank = np.zeros((1, problem.sensors))
-        self._depth, self._height = depths[cache], max(depths.values())
-        self._children = [each for each in tree.neighbours[cache] if depths[each] > self._depth]
-        self._parents = [each for each in tree.neighbours[cache] if depths[each] < self._depth]
+        self._depth, self._height, self._parents, self._children, _ = tree[cache]
         # For each direction of each link: the caches behind the sender, and their sensors.
         self._covered = set(problem.coverage[cache].tolist())
         self._sides: dict[tuple[int, bool], tuple[list[int], list[int]]] = {}
-        hops = tree.hops(cache)
-        for neighbour in tree.neighbours[cache]:
-            theirs = tree.hops(neighbour)
+        for neighbour in self._parents + self._children:
+            is_parent = neighbour in self._parents
+            below = set(tree[cache if is_parent else neighbour].caches)
             for outward in (True, False):
-                senders = [each for each in hops if (hops[each] < theirs[each]) == outward]
+                senders = [each for each in tree if (each in below) == (outward == is_parent)]
                 pool = np.unique(np.concatenate([problem.coverage[each] for each in senders]))
                 self._sides[neighbour, outward] = senders, pool.tolist()
 
@@ -123,14 +120,6 @@ class Relay:
 
 def _name(neighbour: int, outward: bool) -> str:
     return f"{'to' if outward else 'from'} {neighbour}"
-
-
-def _middle(tree: Graph) -> int:
-    """The cache halfway along the tree's longest path."""
-    first = list(tree.hops(tree.caches[0]))[-1]
-    from_first = tree.hops(first)
-    from_last = tree.hops(list(from_first)[-1])
-    return min(tree.caches, key=lambda cache: max(from_first[cache], from_last[cache]))
 
 
 class Claim(NamedTuple):

@@ -83,7 +83,7 @@ def build_scenario(settings: Mapping[str, Any], beside: Sequence[str] = ()) -> S
     """Check some settings, and give the scenario. This loads the method, to learn its settings.
 
     `beside` names the methods that this one is compared with. Their settings are passed over, and
-    no method then changes a default, so that all get the same windows.
+    all get the same windows: ours then keep the general `window`, and a user's method all defaults.
     """
     values = keyed(settings, Path.cwd())
     spec = method_of(values)
@@ -91,7 +91,7 @@ def build_scenario(settings: Mapping[str, Any], beside: Sequence[str] = ()) -> S
     values = {key: value for key, value in values.items() if value is not None}
     if "caches" not in values and (implied := _implied_caches(values)):
         values["caches"] = implied
-    method = find(spec).method
+    method, alone = find(spec).method, len(beside) < 2
     own = _take(method_settings(method), values)
     for other in beside:
         if other not in BUILT_IN:
@@ -101,7 +101,10 @@ def build_scenario(settings: Mapping[str, Any], beside: Sequence[str] = ()) -> S
         owner = method_settings(find(methods_with(name)[0]).method)
         own |= _take(owner, {name: values.pop(name)})
     scenario = with_own(_checked(Scenario, values), own)
-    if len(beside) < 2 and (defaults := method.defaults(scenario.for_methods())):
+    defaults = dict(method.defaults(scenario.for_methods())) if alone or spec in BUILT_IN else {}
+    if not alone:
+        defaults.pop("window", None)
+    if defaults:
         given = scenario.model_fields_set
         own = {k: v for k, v in defaults.items() if k in method_settings(method).model_fields} | own
         general = {k: v for k, v in defaults.items() if k not in own} | values

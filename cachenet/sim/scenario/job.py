@@ -23,8 +23,8 @@ def with_defaults(
     scenario: Scenario, network: Network, *, synthetic: bool, **more: Any
 ) -> Scenario:
     """Fill in the method's defaults, those that depend on the network, and `more`."""
-    own = method_settings(find(scenario.method).method).model_fields
-    given = scenario.model_extra or {}
+    method = find(scenario.method).method
+    own, given = method_settings(method).model_fields, scenario.model_extra or {}
     scenario = with_own(scenario, {k: v.default for k, v in own.items() if given.get(k) is None})
     defaults = {
         "prior": "sparse" if synthetic else "gaussian",
@@ -32,6 +32,8 @@ def with_defaults(
         "anchors": network.anchor_plan.per_step,
         "standardise": not synthetic,
     }
+    if method.defaults(scenario.for_methods()).get("anchors", 0) is None:
+        del defaults["anchors"]
     unset = {k: v for k, v in (defaults | more).items() if getattr(scenario, k, None) is None}
     return scenario.model_copy(update=unset)
 
