@@ -85,7 +85,7 @@ def run(dataset: Dataset | None = None, changed: Floats | None = None, **setting
     summary = execute(experiment, on_window=keep)
     tables = [np.concatenate(rows) for rows in (fields, stds, sampled)]
     steps = slice(experiment.starts[0], experiment.starts[0] + len(tables[0]))
-    return Outcome(summary, steps, *tables, np.mean(errors, axis=0), np.diff(clock))
+    return Outcome(summary, steps, *tables, np.nanmean(errors, axis=0), np.diff(clock))
 
 
 class Targets:

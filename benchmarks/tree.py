@@ -36,10 +36,10 @@ def ratios(name: str, cases: list[dict[str, Any]]) -> tuple[float, float, float,
     costs = [np.mean([each.bytes for each in own]) for own in both]
     error, worst = np.sqrt([squares[0] / squares[1], (by_cache[0] / by_cache[1]).max()])
     cover = float(np.mean([each.summary["cover"] for each in both[0]]))
-    warned = sum(bool(each.summary["warnings"]) for each in both[0])
+    warned = sum("anchors" in str(each.summary["warnings"]) for each in both[0])
     print(
         f"{name}: RMSE {error:.2f} of flood's, worst cache {worst:.2f}; {costs[0]:,.0f} B against "
-        f"{costs[1]:,.0f} B, {costs[0] / costs[1]:.2f}; cover {cover:.1%}; {warned} runs warned"
+        f"{costs[1]:,.0f} B, {costs[0] / costs[1]:.2f}; cover {cover:.1%}; {warned} runs warned of too few anchors"
     )
     return error, worst, costs[0] / costs[1], cover
 

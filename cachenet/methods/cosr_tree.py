@@ -65,7 +65,7 @@ _BLOCK_SAMPLES, _BLOCK_STEPS = 64, 12
 # σ is a quarter of the first samples' range, times 2^(level / 8).
 _FIRST_LEVEL, _WILD_LEVELS, _LARGEST_CHANGE = -20, 28, 400
 _SCALE_SAMPLES, _SETTLING_STEPS = 40, 6
-_TOO_FEW_RATIO = 1.6
+_TOO_FEW_RATIO = 2.2
 _TOO_FEW = (
     "cosr-tree's {} anchors are too few for this field, so a cache knows the others' areas much "
     "less well than its own: raise --anchors"
@@ -441,7 +441,8 @@ def _estimate(model: _Model, task: Task) -> Generator[Busy, Any, tuple[Floats, F
     """Give the window and its error bars: c by the RTS smoother, and r by kriging."""
     problem, state, patterns = model.problem, task.state, model.patterns
     field, variances = np.empty((2, problem.window, problem.sensors))
-    later = None
+    # The variances are most of the work, and single precision is twice as quick.
+    later, singles = None, patterns.astype(np.float32)
     for row, belief in reversed([*enumerate(_Belief(*each) for each in state["steps"])]):
         offset, mean, covariance = belief
         if later:
@@ -450,7 +451,7 @@ def _estimate(model: _Model, task: Task) -> Generator[Busy, Any, tuple[Floats, F
             mean = mean + gain @ (later[0] - forecast.mean)
             covariance = covariance + gain @ (later[1] - forecast.covariance) @ gain.T
         later, field[row] = (mean, covariance), offset + patterns @ mean
-        variances[row] = np.einsum("nq,nq->n", patterns @ covariance, patterns)
+        variances[row] = np.einsum("nq,nq->n", singles @ covariance.astype(np.float32), singles)
         yield Busy()
     steps, sensors = np.divmod(task.samples.entries, problem.sensors)
     residuals = task.samples.values - field[steps, sensors]
