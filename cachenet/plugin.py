@@ -46,6 +46,7 @@ from cachenet.recovery.interface import (
 )
 from cachenet.recovery.options import Settings, derived, setting
 from cachenet.recovery.payloads import (
+    ValueBits,
     array_of,
     numbers_of,
     pack_array,
@@ -53,6 +54,7 @@ from cachenet.recovery.payloads import (
     pack_sparse,
     packed_doubles,
     sparse_of,
+    value_bits_setting,
 )
 from cachenet.recovery.prior import Prior
 from cachenet.recovery.scaling import (
@@ -111,6 +113,7 @@ __all__ = [
     "Status",
     "Steering",
     "Task",
+    "ValueBits",
     "agree_scaling",
     "answer_scaling",
     "array_of",
@@ -141,4 +144,5 @@ __all__ = [
     "spanning_tree",
     "sparse_of",
     "squared_distances",
+    "value_bits_setting",
 ]

@@ -32,6 +32,7 @@ class Pools:
     steps: int
     planned: Mapping[int, Indices] | None = None
     """The entries that the receiver expects from each cache. Default: all that it covers."""
+    value_bits: int = 64
 
     def merge(self, values: Sequence[Floats]) -> Floats:
         return functools.reduce(np.fmax, values)
@@ -56,11 +57,13 @@ class Pools:
 
     def pack(self, marks: Mask, values: Floats, expected: Mask) -> bytes:
         """Give the payload for the marked `values`, to a receiver that has `expected` marks."""
-        return pack_with_bitmap(marks, values, expected)
+        return pack_with_bitmap(marks, values, expected, self.value_bits)
 
     def unpack(self, payload: bytes, expected: Mask) -> tuple[Mask, Floats]:
         """Undo `pack`."""
-        return unpack_with_bitmap(payload, expected, lambda marks: int(marks.sum()))
+        return unpack_with_bitmap(
+            payload, expected, lambda marks: int(marks.sum()), self.value_bits
+        )
 
     def _layout(self, origins: list[int]) -> tuple[Indices, Mask]:
         coverage = self.problem.anchor_plan.coverage
@@ -95,29 +98,35 @@ def solve_pool(problem: Problem, pool: Floats) -> Generator[Busy, Any, Estimate]
     return estimate._replace(std=std)
 
 
-def pack_with_bitmap(marks: Mask, values: Floats, expected: Mask) -> bytes:
-    """Pack doubles with marks that say what they are, such as which sensors were read.
+def pack_with_bitmap(marks: Mask, values: Floats, expected: Mask, bits: int = 64) -> bytes:
+    """Pack values with marks that say what they are, such as which sensors were read.
 
-    Marks that the receiver has `expected` do not travel. Any others go in front as a bitmap, whose
-    length is never a multiple of 8, so the length of a payload tells the two forms apart.
+    Marks that the receiver has `expected` do not travel. Any others go in front as a bitmap. The
+    values fill whole words and the bitmap never does, so a payload's length tells which it has.
     """
-    return (b"" if np.array_equal(marks, expected) else _bitmap(marks)) + pack_array(values)
+    bitmap = b"" if np.array_equal(marks, expected) else _bitmap(marks, bits)
+    return bitmap + pack_array(values, bits)
 
 
 def unpack_with_bitmap(
-    payload: bytes, expected: Mask, count: Callable[[Mask], int]
+    payload: bytes, expected: Mask, count: Callable[[Mask], int], bits: int = 64
 ) -> tuple[Mask, Floats]:
     """Undo `pack_with_bitmap`. `count` says how many values belong to some marks."""
     marks, bitmap = expected, b""
-    if len(payload) % 8:
-        bits = np.unpackbits(np.frombuffer(payload, np.uint8), count=expected.size)
-        marks = bits.astype(bool).reshape(expected.shape)
-        bitmap = _bitmap(marks)
+    if len(payload) % _word(bits):
+        digits = np.unpackbits(np.frombuffer(payload, np.uint8), count=expected.size)
+        marks = digits.astype(bool).reshape(expected.shape)
+        bitmap = _bitmap(marks, bits)
         if not payload.startswith(bitmap):
             raise MalformedError("its bitmap is cut short, or marks more than there is")
-    return marks, array_of(count(marks))(bytes(payload[len(bitmap) :]))
+    return marks, array_of(count(marks), bits)(bytes(payload[len(bitmap) :]))
 
 
-def _bitmap(marks: Mask) -> bytes:
+def _bitmap(marks: Mask, bits: int) -> bytes:
     bitmap = np.packbits(marks).tobytes()
-    return bitmap if len(bitmap) % 8 else bitmap + b"\0"
+    return bitmap if len(bitmap) % _word(bits) else bitmap + b"\0"
+
+
+def _word(bits: int) -> int:
+    """A number of bytes that divides the length of whatever `pack_array` gives."""
+    return 8 if bits == 64 else 2

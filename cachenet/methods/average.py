@@ -18,8 +18,10 @@ from cachenet.plugin import (
     Problem,
     Solving,
     Task,
+    ValueBits,
     recover,
     share,
+    value_bits_setting,
 )
 
 
@@ -30,6 +32,8 @@ class Average(Method):
     rank = 80
     scalable = True
 
+    value_bits: ValueBits = value_bits_setting()
+
     def patches(self, problem: Problem) -> Sequence[Indices]:
         """For each cache, the sensors at which its estimate counts."""
         return [np.arange(problem.sensors)] * len(problem.anchor_plan.coverage)
@@ -37,7 +41,7 @@ class Average(Method):
     def solve(self, problem: Problem, task: Task) -> Solving:
         local = yield from recover(problem.prior, task.samples, problem.standardise)
         field = local.field.reshape(problem.window, problem.sensors)
-        sums = _Sums(problem, self.patches(problem))
+        sums = _Sums(problem, self.patches(problem), self.value_bits)
         contributors = [task.cache] if len(task.samples.entries) else []
         own = _Sum(field * sums.counts(contributors), contributors)
         total = yield from share(task, own, sums)
@@ -63,6 +67,7 @@ class _Sums:
 
     problem: Problem
     patches: Sequence[Indices]
+    bits: int
 
     def counts(self, contributors: list[int]) -> Floats:
         """How many of their patches hold each sensor."""
@@ -82,7 +87,7 @@ class _Sums:
         if not np.isfinite(patched).all():
             raise DivergedError
         marks = np.isin(origins, value.contributors)
-        return pack_with_bitmap(marks, patched, expected=np.ones_like(marks))
+        return pack_with_bitmap(marks, patched, np.ones_like(marks), self.bits)
 
     def decoder(self, origins: list[int]) -> Decoder:
         def marked(marks: Mask) -> list[int]:
@@ -92,7 +97,8 @@ class _Sums:
             return self.problem.window * int(np.count_nonzero(self.counts(marked(marks))))
 
         def decode(payload: bytes) -> _Sum:
-            marks, patched = unpack_with_bitmap(payload, np.ones(len(origins), dtype=bool), count)
+            everyone = np.ones(len(origins), dtype=bool)
+            marks, patched = unpack_with_bitmap(payload, everyone, count, self.bits)
             values = np.zeros((self.problem.window, self.problem.sensors))
             values[:, self.counts(marked(marks)) > 0] = patched.reshape(len(values), -1)
             return _Sum(values, marked(marks))

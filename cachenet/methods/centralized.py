@@ -19,8 +19,10 @@ from cachenet.plugin import (
     Status,
     Steering,
     Task,
+    ValueBits,
     array_of,
     pack_array,
+    value_bits_setting,
 )
 
 _DIVERGED = b""
@@ -33,21 +35,24 @@ class Centralized(Method):
     rank = 40
     scalable = True
 
+    value_bits: ValueBits = value_bits_setting()
+
     def solve(self, problem: Problem, task: Task) -> Solving:
         # The trip to the coordinator and back counts as one round.
         yield Exchange({}, {})
         pool = as_pool(problem, task.samples)
-        samples = Pools(problem, problem.window).encode(pool, [task.cache])
+        samples = Pools(problem, problem.window, None, self.value_bits).encode(pool, [task.cache])
+        decode = array_of(problem.size, self.value_bits)
         field = yield Consult(
             bytes([task.cache]) + samples,
-            lambda payload: None if payload == _DIVERGED else array_of(problem.size)(payload),
+            lambda payload: None if payload == _DIVERGED else decode(payload),
         )
         if field is None:
             raise DivergedError
         return Estimate(field)
 
     def steer(self, problem: Problem, graph: Graph) -> Steering:
-        readings = Pools(problem, problem.window)
+        readings = Pools(problem, problem.window, None, self.value_bits)
 
         def decode(payload: bytes) -> Samples:
             if not payload or payload[0] not in graph.caches:
@@ -57,8 +62,9 @@ class Centralized(Method):
         reports = yield Gather(decode)
         try:
             estimate = yield from solve_pool(problem, as_pool(problem, *reports.values()))
+            field = pack_array(estimate.field, self.value_bits)
         except DivergedError:
             yield Reply(_DIVERGED, round=1)
             return Status.DIVERGED
-        yield Reply(pack_array(estimate.field), round=1, std=estimate.std)
+        yield Reply(field, round=1, std=estimate.std)
         return estimate.status

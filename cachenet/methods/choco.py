@@ -24,16 +24,20 @@ from cachenet.plugin import (
     DivergedError,
     Estimate,
     Exchange,
+    Floats,
+    Indices,
     Interim,
     Method,
     Problem,
     Solving,
     Status,
     Task,
+    ValueBits,
     agree_scaling,
     pack_sparse,
     setting,
     sparse_of,
+    value_bits_setting,
 )
 
 
@@ -53,6 +57,7 @@ class Choco(Method):
     )
     choco_step: float = setting(1.0, "η, the gradient step.", gt=0, lt=2)
     choco_resend: bool = setting(True, "Resend lost messages, as the method assumes.")
+    value_bits: ValueBits = value_bits_setting()
 
     def advice(self, status: Status) -> str:
         return "diverged: lower choco_gossip, raise choco_share, or resend"
@@ -64,7 +69,8 @@ class Choco(Method):
         penalty = self.choco_penalty or (0.02 if prior.quadratic else 0.1 / prior.weights.mean())
         prox = prior.proximal(step * penalty / len(task.graph.caches))
         weights = task.graph.mixing_weights(task.cache)
-        expect = dict.fromkeys(task.neighbours, sparse_of(size))
+        decode = sparse_of(size, self.value_bits)
+        expect = dict.fromkeys(task.neighbours, decode)
         count = math.ceil(self.choco_share * size)
 
         x, public = np.zeros((2, size))
@@ -75,9 +81,9 @@ class Choco(Method):
             change = z - public
             if not change.dot(change) < 1e4 * size:  # The readings are of size 1.
                 raise DivergedError
-            kept = np.argsort(-np.abs(change), kind="stable")[:count]
-            public[kept] += change[kept]
-            send = dict.fromkeys(task.neighbours, pack_sparse(change, kept))
+            payload = pack_sparse(change, _largest(change, count), self.value_bits)
+            public += decode(payload)  # As rounded, so that it equals the neighbours' copies.
+            send = dict.fromkeys(task.neighbours, payload)
             heard = yield Exchange(send, expect, reliable=self.choco_resend)
             for each, their_change in heard.items():
                 theirs[each] += their_change
@@ -86,3 +92,10 @@ class Choco(Method):
             if problem.traced:
                 yield Interim(scaling.restore(x))
         return Estimate(scaling.restore(x), Status.FINISHED)
+
+
+def _largest(values: Floats, count: int) -> Indices:
+    """The `count` entries of largest magnitude. A tie goes to the lower index."""
+    sizes = np.abs(values)
+    least = np.partition(sizes, -count)[-count]
+    return np.concatenate([(sizes > least).nonzero()[0], (sizes == least).nonzero()[0]])[:count]

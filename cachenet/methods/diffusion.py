@@ -30,11 +30,13 @@ from cachenet.plugin import (
     Solving,
     Status,
     Task,
+    ValueBits,
     array_of,
     moments,
     pack_array,
     pooled_scaling,
     setting,
+    value_bits_setting,
 )
 
 
@@ -53,6 +55,7 @@ class Diffusion(Method):
         None, "λ. Default: 0.05 for a Gaussian prior, else 0.1 over the mean weight.", gt=0
     )
     diffusion_step: float = setting(1.5, "μ, the gradient step.", gt=0, lt=2)
+    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         entries, y, state = task.samples.entries, task.samples.values, task.state
@@ -62,7 +65,7 @@ class Diffusion(Method):
         )
         prox = prior.proximal(step * penalty / len(task.graph.caches))
         weights = task.graph.mixing_weights(task.cache)
-        expect = dict.fromkeys(task.neighbours, array_of(problem.size))
+        expect = dict.fromkeys(task.neighbours, array_of(problem.size, self.value_bits))
         if len(y):
             state["scaling"] = list(pooled_scaling([moments(y, problem.standardise)], 1.0))
         scaling = Scaling(*state.get("scaling", ()))
@@ -95,7 +98,7 @@ class Diffusion(Method):
             if not np.isfinite(psi).all():
                 raise DivergedError
             if np.sqrt(np.mean((psi - told) ** 2)) > self.diffusion_threshold * scaling.scale:
-                told, send = psi, dict.fromkeys(task.neighbours, pack_array(psi))
+                told, send = psi, dict.fromkeys(task.neighbours, pack_array(psi, self.value_bits))
             latest |= yield Exchange(send, expect, reliable=False)
             x = psi + sum(weights[each] * (latest[each] - psi) for each in sorted(latest))
             if problem.traced:

@@ -27,6 +27,7 @@ from cachenet.plugin import (
     Solving,
     Status,
     Task,
+    ValueBits,
     agree_scaling,
     array_of,
     pack_array,
@@ -34,6 +35,7 @@ from cachenet.plugin import (
     setting,
     spanning_tree,
     sparse_of,
+    value_bits_setting,
 )
 
 
@@ -48,11 +50,12 @@ class Diht(Method):
         None, "K, the coefficients that are kept. Default: a tenth of the samples.", ge=1
     )
     diht_step: float = setting(1.9, "The step. Up to 1, the misfit never grows.", gt=0, lt=2)
+    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         scaling = yield from agree_scaling(problem, task)
         entries, y = task.samples.entries, scaling.remove(task.samples.values)
-        basis, size = problem.prior.basis, problem.size
+        basis, size, bits = problem.prior.basis, problem.size, self.value_bits
         coverage = [problem.coverage[cache] for cache in task.graph.caches]
         step = self.diht_step / np.bincount(np.concatenate(coverage)).max()
         samples = problem.window * sum(min(len(own), problem.measurements) for own in coverage)
@@ -64,26 +67,36 @@ class Diht(Method):
         parent = [each for each in tree.neighbours[task.cache] if depths[each] < depth]
         children = [each for each in tree.neighbours[task.cache] if depths[each] > depth]
 
+        decode = sparse_of(size, bits)
+        from_children = dict.fromkeys(children, array_of(size, bits))
+        # The root's payload is passed on as it is, so that all caches hold the same rounded z.
+        from_parent = dict.fromkeys(parent, lambda payload: (payload, decode(payload)))
+
         z = x = np.zeros(size)
         for _ in range(self.diht_iterations):
             gradient = basis.analyse(np.bincount(entries, y - x[entries], size).astype(float))
             for level in range(height, 0, -1):
-                if not np.isfinite(gradient).all():
-                    raise DivergedError
-                heard = yield Exchange(
-                    dict.fromkeys(parent * (depth == level), pack_array(gradient)),
-                    dict.fromkeys(children * (depth == level - 1), array_of(size)),
-                )
+                send = {}
+                if depth == level:
+                    if not np.isfinite(gradient).all():
+                        raise DivergedError
+                    send = dict.fromkeys(parent, pack_array(gradient, bits))
+                heard = yield Exchange(send, from_children if depth == level - 1 else {})
                 gradient = sum(heard.values(), gradient)
             if not parent:
                 z = z + step * gradient
+                if not np.isfinite(z).all():
+                    raise DivergedError
                 z[np.argsort(-np.abs(z), kind="stable")[sparsity:]] = 0
+                payload = pack_sparse(z, np.flatnonzero(z), bits)
+                z = decode(payload)
             for level in range(height):
                 heard = yield Exchange(
-                    dict.fromkeys(children * (depth == level), pack_sparse(z, np.flatnonzero(z))),
-                    dict.fromkeys(parent * (depth == level + 1), sparse_of(size)),
+                    dict.fromkeys(children, payload) if depth == level else {},
+                    from_parent if depth == level + 1 else {},
                 )
-                z = next(iter(heard.values()), z)
+                if heard:
+                    payload, z = heard[parent[0]]
             x = basis.synthesise(z)
             yield Interim(scaling.restore(x)) if problem.traced else Busy()
         return Estimate(scaling.restore(x), Status.FINISHED)

@@ -11,7 +11,7 @@ in any unit. No reading is clipped: a level far from 0 merely takes more bits.
 import math
 import weakref
 from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -32,11 +32,13 @@ from cachenet.plugin import (
     Settings,
     Solving,
     Task,
+    ValueBits,
     derived,
     numbers_of,
     pack_numbers,
     setting,
     share,
+    value_bits_setting,
 )
 
 # 2^bits levels span this many standard deviations. The inner half of them take `bits` bits each.
@@ -166,13 +168,15 @@ class Flood(Method):
     scalable = True
 
     flood_bits: int | None = setting(
-        None, "Quantise the samples to about this many bits. Default: doubles.", ge=2, le=32
+        None, "Quantise the samples to about this many bits, in place of `value_bits`.", ge=2, le=32
     )
     stateful: bool = derived(False)  # type: ignore[misc]
+    value_bits: ValueBits = value_bits_setting()
 
     @classmethod
     def configure(cls, scenario: Settings, problem: Problem, graph: Graph) -> Self:
-        return cls(scenario.flood_bits, stateful=scenario.flood_bits is not None)
+        method = super().configure(scenario, problem, graph)
+        return replace(method, stateful=method.flood_bits is not None)
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         last = task.state if self.stateful else task.memory
@@ -188,7 +192,7 @@ class Flood(Method):
         if self.flood_bits is not None:
             wire = LevelPools(problem, len(own), planned, bits=self.flood_bits)
             return (yield from _solve_quantised(problem, task, kept, own, wire))
-        new = yield from share(task, own, Pools(problem, len(own), planned))
+        new = yield from share(task, own, Pools(problem, len(own), planned, self.value_bits))
         pool = np.concatenate([kept, new])
         last.update(start=task.start, pool=pool)
         return (yield from _solve_once(problem, pool))

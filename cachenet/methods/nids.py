@@ -32,10 +32,12 @@ from cachenet.plugin import (
     Solving,
     Status,
     Task,
+    ValueBits,
     agree_scaling,
     array_of,
     pack_array,
     setting,
+    value_bits_setting,
 )
 
 
@@ -51,6 +53,7 @@ class Nids(Method):
     )
     nids_step: float = setting(1.9, "The step α.", gt=0, lt=2)
     nids_resend: bool = setting(True, "Resend lost messages, as the method assumes.")
+    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         scaling = yield from agree_scaling(problem, task)
@@ -59,7 +62,8 @@ class Nids(Method):
         penalty = self.nids_penalty or (0.02 if prior.quadratic else 0.07 / prior.weights.mean())
         prox = prior.proximal(step * penalty / len(task.graph.caches))
         weights = task.graph.mixing_weights(task.cache)
-        expect = dict.fromkeys(task.neighbours, array_of(problem.size))
+        decode = array_of(problem.size, self.value_bits)
+        expect = dict.fromkeys(task.neighbours, decode)
 
         def descend(x: Floats) -> Floats:
             """x − α∇s(x)."""
@@ -75,9 +79,12 @@ class Nids(Method):
             own, before = x + now - before, now
             if not np.abs(own).max() < 1e4:  # The readings are of size 1.
                 raise DivergedError
-            send = dict.fromkeys(task.neighbours, pack_array(own))
+            payload = pack_array(own, self.value_bits)
+            send = dict.fromkeys(task.neighbours, payload)
             latest |= yield Exchange(send, expect, reliable=self.nids_resend)
-            v = v - x + own + sum(weights[each] / 2 * (latest[each] - own) for each in latest)
+            # Both ends of an edge mix the same rounded values, or the errors would add up in v.
+            sent = decode(payload)
+            v = v - x + own + sum(weights[each] / 2 * (latest[each] - sent) for each in latest)
             x = basis.synthesise(prox(basis.analyse(v)))
             if problem.traced:
                 yield Interim(scaling.restore(x))
