@@ -44,6 +44,7 @@ from cachenet.recovery.interface import (
     Task,
     round_limit_advice,
 )
+from cachenet.recovery.noise import recover_window
 from cachenet.recovery.options import Settings, derived, setting
 from cachenet.recovery.payloads import (
     ValueBits,
@@ -54,7 +55,6 @@ from cachenet.recovery.payloads import (
     pack_sparse,
     packed_doubles,
     sparse_of,
-    value_bits_setting,
 )
 from cachenet.recovery.prior import Prior
 from cachenet.recovery.scaling import (
@@ -138,11 +138,11 @@ __all__ = [
     "pooled_moments",
     "pooled_scaling",
     "recover",
+    "recover_window",
     "round_limit_advice",
     "setting",
     "share",
     "spanning_tree",
     "sparse_of",
     "squared_distances",
-    "value_bits_setting",
 ]

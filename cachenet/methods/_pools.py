@@ -1,27 +1,35 @@
 """Raw samples of several caches, pooled in a (steps, N) table with NaN where it has none."""
 
 import functools
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cachenet.plugin import (
-    Busy,
     Decoder,
-    Estimate,
     Floats,
     Indices,
     MalformedError,
     Mask,
     Problem,
     Samples,
+    ValueBits,
     array_of,
-    kriging_std,
     pack_array,
-    recover,
+    setting,
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoolSettings(ValueBits):
+    """The settings of the methods that solve a pool."""
+
+    fit_noise: bool = setting(
+        False,
+        "Estimate the noise from the samples, and do not pass through them. "
+        "With the gaussian prior, fit the kernel too.",
+    )
 
 
 @dataclass(frozen=True)
@@ -86,16 +94,6 @@ def as_pool(problem: Problem, *parts: Samples) -> Floats:
 def as_samples(pool: Floats) -> Samples:
     entries = np.flatnonzero(~np.isnan(pool))
     return Samples(entries, pool.take(entries))
-
-
-def solve_pool(problem: Problem, pool: Floats) -> Generator[Busy, Any, Estimate]:
-    """Recover the window from a pool, with a standard deviation if the prior is Gaussian."""
-    samples = as_samples(pool)
-    estimate = yield from recover(problem.prior, samples, problem.standardise)
-    if not problem.prior.quadratic:
-        return estimate
-    std = yield from kriging_std(problem.prior, problem.positions, samples, problem.standardise)
-    return estimate._replace(std=std)
 
 
 def pack_with_bitmap(marks: Mask, values: Floats, expected: Mask, bits: int = 64) -> bytes:

@@ -21,18 +21,15 @@ from cachenet.plugin import (
     ValueBits,
     recover,
     share,
-    value_bits_setting,
 )
 
 
 @dataclass(frozen=True)
-class Average(Method):
+class Average(Method, ValueBits):
     """The mean of the local estimates. A cache without samples has nothing to add to it."""
 
     rank = 80
     scalable = True
-
-    value_bits: ValueBits = value_bits_setting()
 
     def patches(self, problem: Problem) -> Sequence[Indices]:
         """For each cache, the sensors at which its estimate counts."""

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cachenet.methods._pools import Pools, as_pool, as_samples, solve_pool
+from cachenet.methods._pools import Pools, PoolSettings, as_pool, as_samples
 from cachenet.plugin import (
     Consult,
     DivergedError,
@@ -19,23 +19,20 @@ from cachenet.plugin import (
     Status,
     Steering,
     Task,
-    ValueBits,
     array_of,
     pack_array,
-    value_bits_setting,
+    recover_window,
 )
 
 _DIVERGED = b""
 
 
 @dataclass(frozen=True)
-class Centralized(Method):
+class Centralized(Method, PoolSettings):
     """Each cache sends its number and its samples to the coordinator, and gets the field back."""
 
     rank = 40
     scalable = True
-
-    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         # The trip to the coordinator and back counts as one round.
@@ -60,8 +57,9 @@ class Centralized(Method):
             return as_samples(readings.decoder([payload[0]])(payload[1:]))
 
         reports = yield Gather(decode)
+        samples = as_samples(as_pool(problem, *reports.values()))
         try:
-            estimate = yield from solve_pool(problem, as_pool(problem, *reports.values()))
+            estimate = yield from recover_window(problem, samples, fit_noise=self.fit_noise)
             field = pack_array(estimate.field, self.value_bits)
         except DivergedError:
             yield Reply(_DIVERGED, round=1)

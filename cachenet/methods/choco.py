@@ -37,12 +37,11 @@ from cachenet.plugin import (
     pack_sparse,
     setting,
     sparse_of,
-    value_bits_setting,
 )
 
 
 @dataclass(frozen=True)
-class Choco(Method):
+class Choco(Method, ValueBits):
     """Compressed gossip."""
 
     rank = 130
@@ -57,7 +56,6 @@ class Choco(Method):
     )
     choco_step: float = setting(1.0, "η, the gradient step.", gt=0, lt=2)
     choco_resend: bool = setting(True, "Resend lost messages, as the method assumes.")
-    value_bits: ValueBits = value_bits_setting()
 
     def advice(self, status: Status) -> str:
         return "diverged: lower choco_gossip, raise choco_share, or resend"

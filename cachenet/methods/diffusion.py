@@ -36,12 +36,11 @@ from cachenet.plugin import (
     pack_array,
     pooled_scaling,
     setting,
-    value_bits_setting,
 )
 
 
 @dataclass(frozen=True)
-class Diffusion(Method):
+class Diffusion(Method, ValueBits):
     """Diffusion with state, and silence."""
 
     rank = 140
@@ -55,7 +54,6 @@ class Diffusion(Method):
         None, "λ. Default: 0.05 for a Gaussian prior, else 0.1 over the mean weight.", gt=0
     )
     diffusion_step: float = setting(1.5, "μ, the gradient step.", gt=0, lt=2)
-    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         entries, y, state = task.samples.entries, task.samples.values, task.state

@@ -35,12 +35,11 @@ from cachenet.plugin import (
     setting,
     spanning_tree,
     sparse_of,
-    value_bits_setting,
 )
 
 
 @dataclass(frozen=True)
-class Diht(Method):
+class Diht(Method, ValueBits):
     """The standard of distributed compressed sensing."""
 
     rank = 120
@@ -50,7 +49,6 @@ class Diht(Method):
         None, "K, the coefficients that are kept. Default: a tenth of the samples.", ge=1
     )
     diht_step: float = setting(1.9, "The step. Up to 1, the misfit never grows.", gt=0, lt=2)
-    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         scaling = yield from agree_scaling(problem, task)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from cachenet.methods._pools import Pools, as_pool, as_samples, solve_pool
+from cachenet.methods._pools import Pools, PoolSettings, as_pool, as_samples
 from cachenet.plugin import (
     Busy,
     Decoder,
@@ -32,13 +32,12 @@ from cachenet.plugin import (
     Settings,
     Solving,
     Task,
-    ValueBits,
     derived,
     numbers_of,
     pack_numbers,
+    recover_window,
     setting,
     share,
-    value_bits_setting,
 )
 
 # 2^bits levels span this many standard deviations. The inner half of them take `bits` bits each.
@@ -157,7 +156,7 @@ _last_solved = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
-class Flood(Method):
+class Flood(Method, PoolSettings):
     """Every sample reaches every cache once, and each cache solves the centralised problem.
 
     With `flood_bits`, samples travel as levels on a lattice that follows the last window's
@@ -171,7 +170,6 @@ class Flood(Method):
         None, "Quantise the samples to about this many bits, in place of `value_bits`.", ge=2, le=32
     )
     stateful: bool = derived(False)  # type: ignore[misc]
-    value_bits: ValueBits = value_bits_setting()
 
     @classmethod
     def configure(cls, scenario: Settings, problem: Problem, graph: Graph) -> Self:
@@ -191,15 +189,15 @@ class Flood(Method):
         planned = {cache: plan.samples(cache, first, whole).entries for cache in task.graph.caches}
         if self.flood_bits is not None:
             wire = LevelPools(problem, len(own), planned, bits=self.flood_bits)
-            return (yield from _solve_quantised(problem, task, kept, own, wire))
+            return (yield from _solve_quantised(problem, task, kept, own, wire, self.fit_noise))
         new = yield from share(task, own, Pools(problem, len(own), planned, self.value_bits))
         pool = np.concatenate([kept, new])
         last.update(start=task.start, pool=pool)
-        return (yield from _solve_once(problem, pool))
+        return (yield from _solve_once(problem, pool, self.fit_noise))
 
 
 def _solve_quantised(
-    problem: Problem, task: Task, kept: Floats, own: Floats, wire: LevelPools
+    problem: Problem, task: Task, kept: Floats, own: Floats, wire: LevelPools, fit_noise: bool
 ) -> Solving:
     """Share the `own` new steps as levels, and solve them together with the steps `kept`."""
     if task.state.get("lattice"):
@@ -221,21 +219,23 @@ def _solve_quantised(
     if np.isnan(pool).all():
         held = np.tile(task.state.get("latest", np.zeros(problem.sensors)), problem.window)
         return Estimate(held, warning=_NO_READING)
-    estimate = yield from _solve_once(problem, pool)
-    estimate.field[task.samples.entries] = task.samples.values
+    estimate = yield from _solve_once(problem, pool, fit_noise)
+    if not fit_noise:
+        estimate.field[task.samples.entries] = task.samples.values
     task.state["latest"] = estimate.field[-problem.sensors :].copy()
-    if estimate.std is None:
+    # Fitted noise includes that of the rounding.
+    if estimate.std is None or fit_noise:
         return estimate
     std = np.hypot(estimate.std, lattice.step / np.sqrt(12))
     std[task.samples.entries] = 0
     return estimate._replace(std=std)
 
 
-def _solve_once(problem: Problem, pool: Floats) -> Generator[Busy, Any, Estimate]:
+def _solve_once(problem: Problem, pool: Floats, fit_noise: bool) -> Generator[Busy, Any, Estimate]:
     """Solve a pool. Caches that the inline driver runs in one process share the work."""
-    question = (problem.standardise, pool.tobytes())
+    question = (problem.standardise, fit_noise, pool.tobytes())
     asked, estimate = _last_solved.get(problem.prior, (None, None))
     if estimate is None or asked != question:
-        estimate = yield from solve_pool(problem, pool)
+        estimate = yield from recover_window(problem, as_samples(pool), fit_noise=fit_noise)
         _last_solved[problem.prior] = (question, estimate)
     return estimate._replace(field=estimate.field.copy(), stored=int((~np.isnan(pool)).sum()))

@@ -17,18 +17,15 @@ from cachenet.plugin import (
     ValueBits,
     array_of,
     pack_array,
-    value_bits_setting,
 )
 
 
 @dataclass(frozen=True)
-class FullConsensus(CosrAA):
+class FullConsensus(CosrAA, ValueBits):
     """Algorithm 1 with every entry an anchor."""
 
     rank = 60
     reads = ("max_rounds",)
-
-    value_bits: ValueBits = value_bits_setting()
 
     def anchors(self, problem: Problem, task: Task, neighbour: int) -> Indices:
         return np.arange(problem.size)

@@ -37,12 +37,11 @@ from cachenet.plugin import (
     array_of,
     pack_array,
     setting,
-    value_bits_setting,
 )
 
 
 @dataclass(frozen=True)
-class Nids(Method):
+class Nids(Method, ValueBits):
     """Full consensus on the LASSO."""
 
     rank = 110
@@ -53,7 +52,6 @@ class Nids(Method):
     )
     nids_step: float = setting(1.9, "The step α.", gt=0, lt=2)
     nids_resend: bool = setting(True, "Resend lost messages, as the method assumes.")
-    value_bits: ValueBits = value_bits_setting()
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         scaling = yield from agree_scaling(problem, task)

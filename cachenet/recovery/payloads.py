@@ -12,8 +12,8 @@ overflow at 65,504, and round an air pressure in pascals to the nearest 64.
 import functools
 import math
 import struct
+from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 import numpy as np
 
@@ -32,20 +32,23 @@ _MOST_DIGITS = 44
 _EXPONENTS = range(-1022, 1024)
 
 
-class ValueBits(IntEnum):
-    """The bits that a value can take in a payload. It is the type of the setting `value_bits`."""
+class _Bits(IntEnum):
+    """Unlike a `Literal`, this also takes the text that `--set` gives."""
 
     DOUBLE = 64
     SINGLE = 32
     HALF = 16
 
 
-def value_bits_setting() -> Any:
-    """Declare the setting `value_bits`, as in `value_bits: ValueBits = value_bits_setting()`.
+@dataclass(frozen=True, kw_only=True)
+class ValueBits:
+    """A base class that gives a method the setting `value_bits`: `class Mine(Method, ValueBits)`.
 
-    Pass its value to `pack_array` and `array_of`, or to `pack_sparse` and `sparse_of`.
+    Attributes:
+        value_bits: 64, 32 or 16, for the `bits` of `pack_array`, `pack_sparse` and their decoders.
     """
-    return setting(64, "Bits for each value that is sent: 64, 32 or 16.")
+
+    value_bits: _Bits = setting(64, "Bits for each value that is sent: 64, 32 or 16.")
 
 
 def pack_array(values: Floats, bits: int = 64) -> bytes:

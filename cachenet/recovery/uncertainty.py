@@ -34,7 +34,7 @@ _PATCH_ENTRIES = 2048
 _BORROWED = 4
 
 
-class _Patch(NamedTuple):
+class Patch(NamedTuple):
     """Some entries, the samples of the same sensors at nearby steps, and the nearest."""
 
     entries: Indices
@@ -92,23 +92,31 @@ def kriging_std(
     return std if np.isfinite(std).all() else None
 
 
-def _patches(positions: Floats, window: int, entries: Indices) -> Iterator[_Patch]:
-    """Cut the window into patches of a few steps and some neighbouring sensors."""
+def _patches(positions: Floats, window: int, entries: Indices) -> Iterator[Patch]:
+    if len(entries) > ALL_SAMPLES:
+        return patches(positions, window, entries, _OWN_SAMPLES)
+    size = window * len(positions)
+    parts = np.array_split(np.arange(size), -(-size // _PATCH_ENTRIES))
+    return (Patch(part, np.arange(len(entries)), np.arange(0)) for part in parts)
+
+
+def patches(positions: Floats, window: int, entries: Indices, count: int) -> Iterator[Patch]:
+    """Cut the window into patches of a few steps and some neighbouring sensors.
+
+    Each has about `count` samples of its own, and borrows as many. `entries` must hold more than
+    twice that number.
+    """
     sensors, size = len(positions), window * len(positions)
-    if len(entries) <= ALL_SAMPLES:
-        for part in np.array_split(np.arange(size), -(-size // _PATCH_ENTRIES)):
-            yield _Patch(part, np.arange(len(entries)), np.arange(0))
-        return
     steps, sampled = np.divmod(entries, sensors)
     spans = np.array_split(np.arange(window), -(-window // _PATCH_STEPS))
-    room = min(_OWN_SAMPLES * size // len(entries), _PATCH_ENTRIES)
+    room = min(count * size // len(entries), _PATCH_ENTRIES)
     groups, group_of = tiles(positions, room // len(spans[0])), np.empty(sensors, dtype=np.int64)
     for number, group in enumerate(groups):
         group_of[group] = number
     for span in spans:
         lags = np.maximum(span[0] - steps, steps - span[-1])
         # Other sensors count at the span's own steps, or as many more as it takes to find enough.
-        reach = max(np.sort(lags)[2 * _OWN_SAMPLES], 0)
+        reach = max(np.sort(lags)[2 * count], 0)
         recent = np.flatnonzero(lags <= max(reach, _PATCH_STEPS))
         (x, y), owner = positions[sampled[recent]].T, group_of[sampled[recent]]
         for number, group in enumerate(groups):
@@ -116,5 +124,5 @@ def _patches(positions: Floats, window: int, entries: Indices) -> Iterator[_Patc
             gaps = (x - x.clip(west, east)) ** 2 + (y - y.clip(south, north)) ** 2
             own = (owner == number) & (lags[recent] <= _PATCH_STEPS)
             others = np.flatnonzero(~own & (lags[recent] <= reach))
-            around = recent[others[gaps[others].argsort(kind="stable")[:_OWN_SAMPLES]]]
-            yield _Patch((span[:, None] * sensors + group).ravel(), recent[own], around)
+            around = recent[others[gaps[others].argsort(kind="stable")[:count]]]
+            yield Patch((span[:, None] * sensors + group).ravel(), recent[own], around)
