@@ -65,12 +65,14 @@ class Pools:
 
     def pack(self, marks: Mask, values: Floats, expected: Mask) -> bytes:
         """Give the payload for the marked `values`, to a receiver that has `expected` marks."""
-        return pack_with_bitmap(marks, values, expected, self.value_bits)
+        # Each step is rounded by itself, so it arrives the same whichever steps travel with it.
+        ends = marks.sum(axis=1).cumsum()[:-1]
+        return pack_with_bitmap(marks, values, expected, self.value_bits, ends.tolist())
 
     def unpack(self, payload: bytes, expected: Mask) -> tuple[Mask, Floats]:
         """Undo `pack`."""
         return unpack_with_bitmap(
-            payload, expected, lambda marks: int(marks.sum()), self.value_bits
+            payload, expected, lambda marks: marks.sum(axis=1), self.value_bits
         )
 
     def _layout(self, origins: list[int]) -> tuple[Indices, Mask]:
@@ -96,20 +98,23 @@ def as_samples(pool: Floats) -> Samples:
     return Samples(entries, pool.take(entries))
 
 
-def pack_with_bitmap(marks: Mask, values: Floats, expected: Mask, bits: int = 64) -> bytes:
+def pack_with_bitmap(
+    marks: Mask, values: Floats, expected: Mask, bits: int = 64, ends: Sequence[int] = ()
+) -> bytes:
     """Pack values with marks that say what they are, such as which sensors were read.
 
     Marks that the receiver has `expected` do not travel. Any others go in front as a bitmap. The
     values fill whole words and the bitmap never does, so a payload's length tells which it has.
+    The values are cut into parts at `ends`, and each part is rounded by itself.
     """
     bitmap = b"" if np.array_equal(marks, expected) else _bitmap(marks, bits)
-    return bitmap + pack_array(values, bits)
+    return bitmap + b"".join(pack_array(part, bits) for part in np.split(values, ends))
 
 
 def unpack_with_bitmap(
-    payload: bytes, expected: Mask, count: Callable[[Mask], int], bits: int = 64
+    payload: bytes, expected: Mask, count: Callable[[Mask], int | Indices], bits: int = 64
 ) -> tuple[Mask, Floats]:
-    """Undo `pack_with_bitmap`. `count` says how many values belong to some marks."""
+    """Undo `pack_with_bitmap`. `count` says for some marks how many values each part has."""
     marks, bitmap = expected, b""
     if len(payload) % _word(bits):
         digits = np.unpackbits(np.frombuffer(payload, np.uint8), count=expected.size)
@@ -117,7 +122,14 @@ def unpack_with_bitmap(
         bitmap = _bitmap(marks, bits)
         if not payload.startswith(bitmap):
             raise MalformedError("its bitmap is cut short, or marks more than there is")
-    return marks, array_of(count(marks), bits)(bytes(payload[len(bitmap) :]))
+    start, parts = len(bitmap), []
+    for size in np.atleast_1d(count(marks)).tolist():
+        end = start + len(pack_array(np.zeros(size), bits))
+        parts.append(array_of(size, bits)(bytes(payload[start:end])))
+        start = end
+    if start != len(payload):
+        raise MalformedError(f"it has {len(payload)} bytes of payload, not {start}")
+    return marks, np.concatenate(parts)
 
 
 def _bitmap(marks: Mask, bits: int) -> bytes:
