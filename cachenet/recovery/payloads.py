@@ -24,7 +24,7 @@ from cachenet.recovery.options import setting
 
 _DOUBLE = np.dtype("<f8")
 _INDEX = np.dtype("<u4")
-_LEVELS = {32: np.dtype("<u4"), 16: np.dtype("<u2")}
+_LEVELS: dict[int, np.dtype[np.uint32 | np.uint16]] = {32: np.dtype("<u4"), 16: np.dtype("<u2")}
 _SCALE = struct.Struct("<hi")
 """The exponent and the base."""
 # With no more binary digits than this in a value, the base fits its four bytes.

@@ -116,8 +116,9 @@ class Smoother:
         time = np.power.outer(_MEMORIES, np.arange(lags.max() + 1)).take(lags, axis=1)
         distinct, columns = np.unique(theirs, return_inverse=True)
         squares = squared_distances(self._positions[sensors], self._positions[distinct])
-        space = [gaussian_kernels(squares, self._lengths), [sensors[:, None] == distinct]]
-        return time, np.concatenate(space).take(columns, axis=2)
+        same = sensors[None, :, None] == distinct
+        space = np.concatenate([gaussian_kernels(squares, self._lengths), same])
+        return time, space.take(columns, axis=2)
 
 
 def _lengths(positions: Floats) -> Floats:
