@@ -44,8 +44,10 @@ from cachenet.recovery.interface import (
     Task,
     round_limit_advice,
 )
+from cachenet.recovery.noise import recover_window
 from cachenet.recovery.options import Settings, derived, setting
 from cachenet.recovery.payloads import (
+    ValueBits,
     array_of,
     numbers_of,
     pack_array,
@@ -111,6 +113,7 @@ __all__ = [
     "Status",
     "Steering",
     "Task",
+    "ValueBits",
     "agree_scaling",
     "answer_scaling",
     "array_of",
@@ -135,6 +138,7 @@ __all__ = [
     "pooled_moments",
     "pooled_scaling",
     "recover",
+    "recover_window",
     "round_limit_advice",
     "setting",
     "share",

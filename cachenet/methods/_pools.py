@@ -1,27 +1,35 @@
 """Raw samples of several caches, pooled in a (steps, N) table with NaN where it has none."""
 
 import functools
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from cachenet.plugin import (
-    Busy,
     Decoder,
-    Estimate,
     Floats,
     Indices,
     MalformedError,
     Mask,
     Problem,
     Samples,
+    ValueBits,
     array_of,
-    kriging_std,
     pack_array,
-    recover,
+    setting,
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoolSettings(ValueBits):
+    """The settings of the methods that solve a pool."""
+
+    fit_noise: bool = setting(
+        False,
+        "Estimate the noise from the samples, and do not pass through them. "
+        "With the gaussian prior, fit the kernel too.",
+    )
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,7 @@ class Pools:
     steps: int
     planned: Mapping[int, Indices] | None = None
     """The entries that the receiver expects from each cache. Default: all that it covers."""
+    value_bits: int = 64
 
     def merge(self, values: Sequence[Floats]) -> Floats:
         return functools.reduce(np.fmax, values)
@@ -56,11 +65,15 @@ class Pools:
 
     def pack(self, marks: Mask, values: Floats, expected: Mask) -> bytes:
         """Give the payload for the marked `values`, to a receiver that has `expected` marks."""
-        return pack_with_bitmap(marks, values, expected)
+        # Each step is rounded by itself, so it arrives the same whichever steps travel with it.
+        ends = marks.sum(axis=1).cumsum()[:-1]
+        return pack_with_bitmap(marks, values, expected, self.value_bits, ends.tolist())
 
     def unpack(self, payload: bytes, expected: Mask) -> tuple[Mask, Floats]:
         """Undo `pack`."""
-        return unpack_with_bitmap(payload, expected, lambda marks: int(marks.sum()))
+        return unpack_with_bitmap(
+            payload, expected, lambda marks: marks.sum(axis=1), self.value_bits
+        )
 
     def _layout(self, origins: list[int]) -> tuple[Indices, Mask]:
         coverage = self.problem.anchor_plan.coverage
@@ -85,39 +98,45 @@ def as_samples(pool: Floats) -> Samples:
     return Samples(entries, pool.take(entries))
 
 
-def solve_pool(problem: Problem, pool: Floats) -> Generator[Busy, Any, Estimate]:
-    """Recover the window from a pool, with a standard deviation if the prior is Gaussian."""
-    samples = as_samples(pool)
-    estimate = yield from recover(problem.prior, samples, problem.standardise)
-    if not problem.prior.quadratic:
-        return estimate
-    std = yield from kriging_std(problem.prior, problem.positions, samples, problem.standardise)
-    return estimate._replace(std=std)
+def pack_with_bitmap(
+    marks: Mask, values: Floats, expected: Mask, bits: int = 64, ends: Sequence[int] = ()
+) -> bytes:
+    """Pack values with marks that say what they are, such as which sensors were read.
 
-
-def pack_with_bitmap(marks: Mask, values: Floats, expected: Mask) -> bytes:
-    """Pack doubles with marks that say what they are, such as which sensors were read.
-
-    Marks that the receiver has `expected` do not travel. Any others go in front as a bitmap, whose
-    length is never a multiple of 8, so the length of a payload tells the two forms apart.
+    Marks that the receiver has `expected` do not travel. Any others go in front as a bitmap. The
+    values fill whole words and the bitmap never does, so a payload's length tells which it has.
+    The values are cut into parts at `ends`, and each part is rounded by itself.
     """
-    return (b"" if np.array_equal(marks, expected) else _bitmap(marks)) + pack_array(values)
+    bitmap = b"" if np.array_equal(marks, expected) else _bitmap(marks, bits)
+    return bitmap + b"".join(pack_array(part, bits) for part in np.split(values, ends))
 
 
 def unpack_with_bitmap(
-    payload: bytes, expected: Mask, count: Callable[[Mask], int]
+    payload: bytes, expected: Mask, count: Callable[[Mask], int | Indices], bits: int = 64
 ) -> tuple[Mask, Floats]:
-    """Undo `pack_with_bitmap`. `count` says how many values belong to some marks."""
+    """Undo `pack_with_bitmap`. `count` says for some marks how many values each part has."""
     marks, bitmap = expected, b""
-    if len(payload) % 8:
-        bits = np.unpackbits(np.frombuffer(payload, np.uint8), count=expected.size)
-        marks = bits.astype(bool).reshape(expected.shape)
-        bitmap = _bitmap(marks)
+    if len(payload) % _word(bits):
+        digits = np.unpackbits(np.frombuffer(payload, np.uint8), count=expected.size)
+        marks = digits.astype(bool).reshape(expected.shape)
+        bitmap = _bitmap(marks, bits)
         if not payload.startswith(bitmap):
             raise MalformedError("its bitmap is cut short, or marks more than there is")
-    return marks, array_of(count(marks))(bytes(payload[len(bitmap) :]))
+    start, parts = len(bitmap), []
+    for size in np.atleast_1d(count(marks)).tolist():
+        end = start + len(pack_array(np.zeros(size), bits))
+        parts.append(array_of(size, bits)(bytes(payload[start:end])))
+        start = end
+    if start != len(payload):
+        raise MalformedError(f"it has {len(payload)} bytes of payload, not {start}")
+    return marks, np.concatenate(parts)
 
 
-def _bitmap(marks: Mask) -> bytes:
+def _bitmap(marks: Mask, bits: int) -> bytes:
     bitmap = np.packbits(marks).tobytes()
-    return bitmap if len(bitmap) % 8 else bitmap + b"\0"
+    return bitmap if len(bitmap) % _word(bits) else bitmap + b"\0"
+
+
+def _word(bits: int) -> int:
+    """A number of bytes that divides the length of whatever `pack_array` gives."""
+    return 8 if bits == 64 else 2

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cachenet.methods._pools import Pools, as_pool, as_samples, solve_pool
+from cachenet.methods._pools import Pools, PoolSettings, as_pool, as_samples
 from cachenet.plugin import (
     Consult,
     DivergedError,
@@ -21,13 +21,14 @@ from cachenet.plugin import (
     Task,
     array_of,
     pack_array,
+    recover_window,
 )
 
 _DIVERGED = b""
 
 
 @dataclass(frozen=True)
-class Centralized(Method):
+class Centralized(Method, PoolSettings):
     """Each cache sends its number and its samples to the coordinator, and gets the field back."""
 
     rank = 40
@@ -37,17 +38,18 @@ class Centralized(Method):
         # The trip to the coordinator and back counts as one round.
         yield Exchange({}, {})
         pool = as_pool(problem, task.samples)
-        samples = Pools(problem, problem.window).encode(pool, [task.cache])
+        samples = Pools(problem, problem.window, None, self.value_bits).encode(pool, [task.cache])
+        decode = array_of(problem.size, self.value_bits)
         field = yield Consult(
             bytes([task.cache]) + samples,
-            lambda payload: None if payload == _DIVERGED else array_of(problem.size)(payload),
+            lambda payload: None if payload == _DIVERGED else decode(payload),
         )
         if field is None:
             raise DivergedError
         return Estimate(field)
 
     def steer(self, problem: Problem, graph: Graph) -> Steering:
-        readings = Pools(problem, problem.window)
+        readings = Pools(problem, problem.window, None, self.value_bits)
 
         def decode(payload: bytes) -> Samples:
             if not payload or payload[0] not in graph.caches:
@@ -55,10 +57,12 @@ class Centralized(Method):
             return as_samples(readings.decoder([payload[0]])(payload[1:]))
 
         reports = yield Gather(decode)
+        samples = as_samples(as_pool(problem, *reports.values()))
         try:
-            estimate = yield from solve_pool(problem, as_pool(problem, *reports.values()))
+            estimate = yield from recover_window(problem, samples, fit_noise=self.fit_noise)
+            field = pack_array(estimate.field, self.value_bits)
         except DivergedError:
             yield Reply(_DIVERGED, round=1)
             return Status.DIVERGED
-        yield Reply(pack_array(estimate.field), round=1, std=estimate.std)
+        yield Reply(field, round=1, std=estimate.std)
         return estimate.status

@@ -30,6 +30,7 @@ from cachenet.plugin import (
     Solving,
     Status,
     Task,
+    ValueBits,
     array_of,
     moments,
     pack_array,
@@ -39,7 +40,7 @@ from cachenet.plugin import (
 
 
 @dataclass(frozen=True)
-class Diffusion(Method):
+class Diffusion(Method, ValueBits):
     """Diffusion with state, and silence."""
 
     rank = 140
@@ -62,7 +63,7 @@ class Diffusion(Method):
         )
         prox = prior.proximal(step * penalty / len(task.graph.caches))
         weights = task.graph.mixing_weights(task.cache)
-        expect = dict.fromkeys(task.neighbours, array_of(problem.size))
+        expect = dict.fromkeys(task.neighbours, array_of(problem.size, self.value_bits))
         if len(y):
             state["scaling"] = list(pooled_scaling([moments(y, problem.standardise)], 1.0))
         scaling = Scaling(*state.get("scaling", ()))
@@ -95,7 +96,7 @@ class Diffusion(Method):
             if not np.isfinite(psi).all():
                 raise DivergedError
             if np.sqrt(np.mean((psi - told) ** 2)) > self.diffusion_threshold * scaling.scale:
-                told, send = psi, dict.fromkeys(task.neighbours, pack_array(psi))
+                told, send = psi, dict.fromkeys(task.neighbours, pack_array(psi, self.value_bits))
             latest |= yield Exchange(send, expect, reliable=False)
             x = psi + sum(weights[each] * (latest[each] - psi) for each in sorted(latest))
             if problem.traced:
