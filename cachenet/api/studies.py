@@ -30,6 +30,7 @@ def sweep(
     vary: Mapping[str, Sequence[Any]] | None = None,
     entries: Sequence[Mapping[str, Any]] = (),
     seeds: int | None = None,
+    target: float | None = None,
     table: str | Sequence[str] = "means",
     out: str | os.PathLike[str] | None = None,
     jobs: int | None = None,
@@ -43,6 +44,8 @@ def sweep(
         vary: For each varied setting, its values. These are added to the file's.
         entries: Dicts with the keys of an `[[entry]]`, in place of the file's.
         seeds: How many seeds, counting up from the setting `seed`. Default: 5.
+        target: A cache error to reach, as NMSE on the synthetic field and RMSE on your own data.
+            The tables then have `overhead_to_target` and `rounds_to_target`, for one window.
         table: Which table to give: "means", "runs", "traces" or "tuning", with the columns of
             sweep.csv, runs.csv, traces.csv and tuning.csv. Several names give a list of tables.
         out: A folder for the results. If it holds the same sweep, only the missing runs are done.
@@ -73,6 +76,8 @@ def sweep(
     tables = _chosen(table, {"means": Results.point_records, "runs": Results.run_records})
     if jobs is not None and (type(jobs) is not int or jobs < 1):
         raise InputError(f"jobs = {jobs!r}: should be a whole number from 1, or None for all cores")
+    if target is not None:
+        settings["target"] = target
     with _runner(plan_sweep, scenario, settings, vary or {}, entries, seeds) as runner:
         inputs, store = runner.check(), MemoryStore()
         if scheduler is not None:

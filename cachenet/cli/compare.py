@@ -21,7 +21,7 @@ from cachenet.study.plan import plan_comparison
 from cachenet.study.results import Results
 from cachenet.study.runner import Runner
 from cachenet.study.stores import ComparisonFolder
-from cachenet.study.tables import comparison_table, radio_table, tuning_words
+from cachenet.study.tables import comparison_table, radio_table, target_table, tuning_words
 
 log = logging.getLogger(__name__)
 
@@ -105,7 +105,7 @@ def _print(results: Results, folder: ComparisonFolder, as_json: bool) -> None:
         return
     runs = [replace(each.runs[0], entry=results.study.name(each.point)) for each in results.points]
     print_table(comparison_table(runs, results.error))
-    if ranked := radio_table(runs, results.error):
+    for table in filter(None, (radio_table(runs, results.error), target_table(results))):
         click.echo()
-        print_table(ranked)
+        print_table(table)
     click.echo(f"\nresults: {folder.path}")

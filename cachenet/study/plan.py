@@ -54,6 +54,8 @@ class Point:
     holdout: Values = field(default_factory=dict)
     """On the user's data: the settings that move the trials to steps that are not scored."""
     optional: bool = False
+    tune_for: str = "error"
+    """What tuning makes least: the "error", or the "overhead" to the study's target."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Study:
     """The content of a file that repeats the study, if it came from one or from flags."""
     skipped: dict[str, str] = field(default_factory=dict)
     """For each optional point that does not fit, why not."""
+    target: float | None = None
+    """A cache error to reach: NMSE on the synthetic field, and RMSE on the user's data."""
 
     @property
     def has_entries(self) -> bool:
@@ -164,7 +168,11 @@ def plan_sweep(given: StudyFile) -> Study:
             if taken := {point.label for point in points} & {point.label for point in own}:
                 raise InputError(f"label = {min(taken)!r} is an earlier entry's: give each its own")
         points += own
-    return Study(list(axes), listed or list(range(first, first + count)), points, given.tables())
+    if given.target is not None:
+        # The cost of reaching it is read from the error after each round.
+        points = [replace(point, settings=point.settings | {"trace": True}) for point in points]
+    seeds = listed or list(range(first, first + count))
+    return Study(list(axes), seeds, points, given.tables(), target=given.target)
 
 
 def plan_comparison(given: StudyFile) -> Study:
@@ -234,7 +242,8 @@ def _points_of(entry: Entry, common: Values, axes: Axes, beside: Sequence[str]) 
         # Both backends give the same estimates and bytes, and inline is the quicker.
         checked.setdefault("backend", "inline")
         label = entry.label or find(method).name
-        point = Point(label, values, checked, candidates, optional=entry.optional)
+        goal = entry.tune_for or "error"
+        point = Point(label, values, checked, candidates, optional=entry.optional, tune_for=goal)
         points.setdefault(repr(values), point)
     for key in sorted(idle):
         if key in entry.tune or key in built_in_settings():

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 from cachenet.sim.scenario.study_file import Values
 from cachenet.study.plan import Point, Run, Study, assignments
 from cachenet.study.summary import Outcome, Summary, measures_in, measures_of, telling_error
-from cachenet.study.traces import aligned
+from cachenet.study.traces import COSTS, aligned, cost_to_target
 
 Summaries = Mapping[Run, Summary]
 Record = dict[str, Any]
@@ -51,6 +51,15 @@ class Mean(NamedTuple):
         return {key: None if math.isnan(part) else part for key, part in parts.items()}
 
 
+class TrialScore(NamedTuple):
+    """How a candidate did in its trials. The least wins, and an unknown figure is infinite."""
+
+    unsound: int
+    overhead: float
+    """To the target, if that is what the point is tuned for, and every trial reached it."""
+    error: float
+
+
 class TraceStep(NamedTuple):
     """A point's means after one round: bytes so far in a window, and each of `_TRACED`."""
 
@@ -66,6 +75,7 @@ class PointResult:
     point: Point
     by_seed: Mapping[int, Outcome]
     chosen: Values
+    target: float | None = None
 
     @property
     def label(self) -> str:
@@ -110,6 +120,18 @@ class PointResult:
     def bytes(self, kind: str) -> Mean:
         """Average the bytes of one class in a window."""
         return self.mean(lambda run: run.per_window(run.summary["bytes"][kind]))
+
+    @property
+    def reached_target(self) -> int:
+        """The runs whose cache error came down to the study's target, and stayed there."""
+        return sum(cost_to_target(run, self.target, "overhead") is not None for run in self.runs)
+
+    def to_target(self, quantity: str) -> Mean | None:
+        """Average the "overhead", "rounds", "airtime" or "energy" of a window up to the target.
+
+        Give None unless every run reached it, since a mean over only those that did would flatter.
+        """
+        return _mean_to_target(self.runs, self.target, quantity)
 
     def yardsticks(self, error: str) -> dict[str, Mean]:
         """Average each yardstick, by its name."""
@@ -163,7 +185,7 @@ class Results:
                 for seed in self.study.seeds
                 if (summary := self.summaries.get(Run(number, seed)))
             }
-            found += [PointResult(point, by_seed, chosen)] if by_seed else []
+            found += [PointResult(point, by_seed, chosen, self.study.target)] if by_seed else []
         return found
 
     @property
@@ -210,7 +232,7 @@ class Results:
         return found
 
     def chosen(self, point: int) -> Values:
-        """Give the candidate of lowest mean error, among those with the fewest unsound trials."""
+        """Give the candidate that has the least `TrialScore`, once the point's trials are done."""
         scores = self._trial_scores(point)
         return self.study.points[point].candidates[scores.index(min(scores))] if scores else {}
 
@@ -231,7 +253,7 @@ class Results:
 
     def point_records(self) -> list[Record]:
         """Give the rows of sweep.csv."""
-        names, records = self.measures, []
+        names, costs, records = self.measures, self.costs, []
         for each in self.points:
             measured = [measures_of(run.summary) for run in each.runs]
             record: Record = {
@@ -241,17 +263,22 @@ class Results:
             }
             for name in names:
                 record |= Mean.of(run[name] for run in measured).columns(name)
-            records.append(self._record(each, record, _roles(each)))
+            roles = _roles(each) | ({"reached_target": each.reached_target} if costs else {})
+            for cost in costs:
+                name, mean = f"{cost}_to_target", each.to_target(cost) or Mean.of(())
+                roles |= {k.removesuffix("_mean"): v for k, v in mean.columns(name).items()}
+            records.append(self._record(each, record, roles))
         return records
 
     def run_records(self) -> list[Record]:
         """Give the rows of runs.csv."""
-        names, records = self.measures, []
+        names, costs, records = self.measures, self.costs, []
         for each in self.points:
             for seed, run in each.by_seed.items():
                 measured = measures_of(run.summary)
                 record = {"seed": seed, "status": run.status} | {k: measured[k] for k in names}
-                records.append(self._record(each, record, _roles(each)))
+                spent = {f"{c}_to_target": cost_to_target(run, each.target, c) for c in costs}
+                records.append(self._record(each, record, _roles(each) | spent))
         return records
 
     def comparison_records(self) -> list[Record]:
@@ -279,19 +306,29 @@ class Results:
 
     def tuning_records(self) -> list[Record]:
         """Give the rows of tuning.csv: one for each candidate of each point whose trials ended."""
-        return [
-            {"label": point.label, **point.values, "candidate": assignments(candidate)}
-            | {f"{self.error}_mean": error if math.isfinite(error) else None, "unsound": unsound}
-            | {"chosen": candidate is self.chosen(number)}
-            for number, point in enumerate(self.study.points)
-            for candidate, (unsound, error) in zip(
-                point.candidates, self._trial_scores(number), strict=False
-            )
-        ]
+        records = []
+        for_overhead = any(point.tune_for == "overhead" for point in self.study.points)
+        for number, point in enumerate(self.study.points):
+            chosen = self.chosen(number)
+            for candidate, score in zip(point.candidates, self._trial_scores(number), strict=False):
+                record = {"label": point.label, **point.values, "candidate": assignments(candidate)}
+                record |= {f"{self.error}_mean": _finite(score.error), "unsound": score.unsound}
+                record["chosen"] = candidate is chosen
+                if for_overhead:
+                    record["overhead_to_target"] = _finite(score.overhead)
+                records.append(record)
+        return records
 
     @property
     def measures(self) -> tuple[str, ...]:
         return measures_in([run.summary for run in self.runs])
+
+    @property
+    def costs(self) -> tuple[str, ...]:
+        """The quantities that `PointResult.to_target` can give in this study."""
+        if self.study.target is None:
+            return ()
+        return COSTS if any(run.link for run in self.runs) else COSTS[:2]
 
     def _record(self, each: PointResult, measured: Record, roles: Record) -> Record:
         """Without entries the label comes last, so that the older columns keep their places."""
@@ -300,8 +337,8 @@ class Results:
             (label if self.study.has_entries else {}) | each.point.values | measured | roles | label
         )
 
-    def _trial_scores(self, number: int) -> list[tuple[int, float]]:
-        """For each candidate, its unsound trials and its mean error. Empty until all are done."""
+    def _trial_scores(self, number: int) -> list[TrialScore]:
+        """Give one for each candidate, or none until all of the point's trials are done."""
         point = self.study.points[number]
         trials = [
             [Run(number, seed, candidate) for seed in self.study.tuning_seeds]
@@ -311,11 +348,27 @@ class Results:
             return []
         outcomes = [[Outcome(self.summaries[run], point.settings) for run in own] for own in trials]
         error = telling_error(run.summary for own in outcomes for run in own)
-        means = [Mean.of(run.error(error) for run in own).value for own in outcomes]
-        return [
-            (sum(not run.is_sound(error) for run in own), math.inf if math.isnan(mean) else mean)
-            for own, mean in zip(outcomes, means, strict=True)
-        ]
+        target, scores = self.study.target if point.tune_for == "overhead" else None, []
+        for own in outcomes:
+            mean = Mean.of(run.error(error) for run in own).value
+            overhead = _mean_to_target(own, target, "overhead")
+            scores.append(
+                TrialScore(
+                    sum(not run.is_sound(error) for run in own),
+                    overhead.value if overhead else math.inf,
+                    math.inf if math.isnan(mean) else mean,
+                )
+            )
+        return scores
+
+
+def _mean_to_target(runs: Iterable[Outcome], target: float | None, quantity: str) -> Mean | None:
+    costs = [cost_to_target(run, target, quantity) for run in runs]
+    return Mean.of(costs) if costs and None not in costs else None
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
 
 
 def _roles(each: PointResult) -> Record:

@@ -49,8 +49,8 @@ _FINGERPRINTS = "plan.json"
 _RUNS, _TRIALS = "runs.jsonl", "tuning.jsonl"
 _STORED = StoredNames(
     {
-        Study: "varied seeds points source skipped",
-        Point: "label values settings candidates holdout optional",
+        Study: "varied seeds points source skipped target",
+        Point: "label values settings candidates holdout optional tune_for",
     }
 )
 Tasks = Iterable[tuple[Run, Experiment]]
@@ -293,6 +293,13 @@ class ComparisonFolder(_Folder):
 def _study_as_json(study: Study) -> dict[str, Any]:
     stored: dict[str, Any] = _STORED.plain(study)
     points = stored["points"]
+    # What later releases added is left out where it is not used.
+    for part, defaults in (
+        (stored, {"target": None}),
+        *((p, {"tune_for": "error"}) for p in points),
+    ):
+        for key in [key for key in defaults if part[key] == defaults[key]]:
+            del part[key]
     return stored | {"points": [point.pop("settings") for point in points], "about": points}
 
 
@@ -302,7 +309,7 @@ def _study_from(stored: Mapping[str, Any]) -> Study:
         _STORED.build(Point, about | {"settings": dict(settings)}) for settings, about in pairs
     ]
     varied, seeds = list(stored["varied"]), list(stored["seeds"])
-    return Study(varied, seeds, points, stored["source"], stored["skipped"])
+    return Study(varied, seeds, points, stored["source"], stored["skipped"], stored.get("target"))
 
 
 def _essence(study: Study) -> tuple[Any, ...]:
@@ -314,7 +321,7 @@ def _essence(study: Study) -> tuple[Any, ...]:
         # A setting that the point itself ignores may matter to one of its candidates.
         tuned = [point.settings, point.candidates] if point.candidates else None
         points.add(json.dumps([point.label, settings, tuned], sort_keys=True))
-    return study.varied, study.seeds, points
+    return study.varied, study.seeds, study.target, points
 
 
 @contextlib.contextmanager

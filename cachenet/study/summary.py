@@ -82,6 +82,10 @@ class TraceRow(TypedDict):
     nmse: float | None
     rmse: float | None
     disagreement: float | None
+    rounds: NotRequired[float]
+    """The mean of the rounds so far, which is less than `round` once a window has ended."""
+    airtime: NotRequired[float]
+    energy: NotRequired[float]
 
 
 class Summary(TypedDict):

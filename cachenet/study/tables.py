@@ -12,6 +12,7 @@ from cachenet.study.summary import Outcome, Summary, error_of
 _NO_EFFECT = "–"
 _ARRIVED = "Arrived: the share of the messages between caches that got there, resent or not."
 _BATTERIES = ("cache battery", "sensor battery")
+_TO_TARGET = ("reached", "overhead to target", "rounds to target")
 _CONTROL = "Control: the part of the overhead that goes to or from the coordinator."
 
 
@@ -163,23 +164,55 @@ def sweep_table(results: Results, *, scope: bool = True) -> TextTable:
                 *(format_bytes(overhead), *_control(point.bytes("control").value, overhead)),
                 *[_arrived(point.runs)] * lossy,
                 *(_on_air(point) if linked else ()),
+                *_to_target(point),
             ]
         )
     measures = ["converged", f"cache {error.upper()}", f"field {error.upper()}", "rounds"]
     measures += ["overhead", "coordinator", "control"] + ["arrived"] * lossy
     measures += ["on air", "delay", "energy", *_BATTERIES] * linked
+    measures += _TO_TARGET if results.costs else ()
     has_means, has_marks = len(results.study.seeds) > 1, any(_NO_EFFECT in each for each in names)
     notes = [
         "Means over the seeds; ± is the 95% confidence interval." if has_means else "",
         f"{'Rounds, bytes, delay and energy' if linked else 'Rounds and bytes'} are per window.",
         _CONTROL,
         _ARRIVED if lossy else "",
+        _target_note(results),
         f"{_NO_EFFECT} marks a setting without effect." if has_marks else "",
     ]
     note = " ".join(filter(None, notes))
     if scope:
         note += scope_note([run.summary for run in results.runs])
     return TextTable(header + measures, rows, note, labels=len(header))
+
+
+def target_table(results: Results) -> TextTable | None:
+    """Give what each point took to reach the study's target, if it has one."""
+    if not results.costs:
+        return None
+    header, names = point_names(results)
+    rows = [[*name, *_to_target(point)] for name, point in zip(names, results.points, strict=True)]
+    return TextTable([*header, *_TO_TARGET], rows, _target_note(results), labels=len(header))
+
+
+def _to_target(point: PointResult) -> list[str]:
+    if point.target is None:
+        return []
+    overhead, rounds = point.to_target("overhead"), point.to_target("rounds")
+    return [
+        f"{point.reached_target}/{len(point.runs)}",
+        format_bytes(overhead.value) if overhead else "n/a",
+        format_rounds(rounds.value) if rounds else "n/a",
+    ]
+
+
+def _target_note(results: Results) -> str:
+    if results.study.target is None:
+        return ""
+    return (
+        f"To target: what a window takes until the cache {results.error.upper()} stays at or "
+        f"below {results.study.target:g}, given only where every run reached that."
+    )
 
 
 def tuning_words(results: Results) -> list[str]:

@@ -96,7 +96,7 @@ class Totals:
             ]
         self.ledger.add(solution.ledger.link_rows())
         if experiment.scenario.trace:
-            self.trace.add(window)
+            self.trace.add(window, experiment.new_meter())
         if self.meter:
             self.meter.add(transcript.rows(solution.transcript), solution.delivery)
             self.meter.add_samples(window.readings_sent, window.truth[window.first_new :].size)

@@ -5,19 +5,25 @@ every window either reported it or had ended, so no point is interpolated. A met
 interim estimates therefore has one point: its result.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, field
-from typing import TypeVar
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from typing import TypeVar, cast
 
 import numpy as np
 
 from cachenet.base.arrays import Floats
+from cachenet.sim.node.job import Solution
+from cachenet.sim.protocol import transcript
 from cachenet.sim.protocol.ledger import by_class
-from cachenet.study.summary import TraceRow
+from cachenet.sim.radio.meter import Meter
+from cachenet.study.summary import Outcome, TraceRow
 from cachenet.study.windows import ScoredWindow
 from cachenet.world.scores import Errors, score
 
 Value = TypeVar("Value")
+COSTS = ("overhead", "rounds", "airtime", "energy")
+"""What reaching a target takes in one window. The last two need a radio link."""
 
 
 def aligned(traces: Sequence[Mapping[int, Value]]) -> dict[int, list[Value]]:
@@ -36,33 +42,62 @@ class Trace:
 
     windows: int = 0
     sums: list[list[float]] = field(default_factory=list)
-    """Each row is a round, its overhead so far, its disagreement, and the fields of `Errors`."""
+    """Each row is a round, its overhead so far, its disagreement, the fields of `Errors`, and
+    those other `COSTS` so far that every window has. Release 0.3 stored none of these."""
 
-    def add(self, window: ScoredWindow) -> None:
-        """Enter a solved window."""
+    def add(self, window: ScoredWindow, meter: Meter | None = None) -> None:
+        """Enter a solved window. `meter` is an empty one for the run's radio link, if any."""
         before = {int(row[0]): np.array(row[1:]) for row in self.sums}
-        both = aligned([*filter(None, [before]), _by_round(window)])
-        self.sums = [[round_, *np.sum(rows, axis=0).tolist()] for round_, rows in both.items()]
+        both = aligned([*filter(None, [before]), _by_round(window, meter)])
+        self.sums = [
+            [round_, *(float(sum(column)) for column in zip(*rows, strict=False))]
+            for round_, rows in both.items()
+        ]
         self.windows += 1
 
     def rows(self) -> list[TraceRow]:
         """Give the means for a window. The last row has the errors of the run's summary."""
         rows: list[TraceRow] = []
-        for round_, overhead, apart, ratios, estimates, squares, unsampled in self.sums:
+        for round_, overhead, apart, ratios, estimates, squares, unsampled, *costs in self.sums:
             errors = Errors(ratios, int(estimates), squares, int(unsampled))
-            rows.append(
-                {
-                    "round": int(round_),
-                    "overhead": overhead / self.windows,
-                    "nmse": errors.nmse,
-                    "rmse": errors.rmse,
-                    "disagreement": Errors(apart, int(estimates)).nmse,
-                }
-            )
+            row = {
+                "round": int(round_),
+                "overhead": overhead / self.windows,
+                "nmse": errors.nmse,
+                "rmse": errors.rmse,
+                "disagreement": Errors(apart, int(estimates)).nmse,
+            }
+            row |= {name: cost / self.windows for name, cost in zip(COSTS[1:], costs, strict=False)}
+            rows.append(cast(TraceRow, row))
         return rows
 
 
-def _by_round(window: ScoredWindow) -> dict[int, Floats]:
+def cost_to_target(run: Outcome, target: float | None, quantity: str) -> float | None:
+    """Give one of the `COSTS` up to the round from which the cache error stays at most `target`.
+
+    An error that dips below the target and rises again has not reached it, since no method could
+    know to stop there. Give None if the run ends above the target, or if it broke down.
+    """
+    if quantity not in COSTS:
+        raise ValueError(f"there is no quantity {quantity!r}: choose among {', '.join(COSTS)}")
+    name = "nmse" if run.data["synthetic"] else "rmse"
+
+    def is_reached(error: float | None) -> bool:
+        return target is not None and error is not None and error <= target
+
+    if not (run.is_sound(name) and is_reached(run.error(name))):
+        return None
+    airtime = run.per_window(run.link["airtime"]) if run.link else None
+    cost = dict(zip(COSTS, (run.overhead, run.rounds, airtime, run.energy), strict=True))[quantity]
+    # The last row is the result, whose costs are those of the whole window.
+    for row in reversed(cast("list[dict[str, float]]", run.summary.get("trace", []))[:-1]):
+        if not is_reached(row[name]):
+            break
+        cost = row.get(quantity)
+    return cost
+
+
+def _by_round(window: ScoredWindow, meter: Meter | None) -> dict[int, Floats]:
     solution, rows, latest = window.solution, {}, dict[int, Floats]()
     spent = {round_: by_class(row)["overhead"] for round_, row in solution.ledger.rounds.items()}
     for round_, fields in sorted(solution.interims.items()):
@@ -72,8 +107,31 @@ def _by_round(window: ScoredWindow) -> dict[int, Floats]:
             so_far = sum(count for earlier, count in spent.items() if earlier <= round_)
             shaped = [own.reshape(window.truth.shape) for own in latest.values()]
             rows[round_] = _sums(window, so_far, shaped)
+    costs = _other_costs(solution, list(rows), meter)
     final = [own for own in window.estimates if not np.isnan(own).all()]
-    return rows | {solution.rounds: _sums(window, solution.ledger.totals()["overhead"], final)}
+    rows[solution.rounds] = _sums(window, solution.ledger.totals()["overhead"], final)
+    return {r: np.append(sums, more) for (r, sums), more in zip(rows.items(), costs, strict=True)}
+
+
+def _other_costs(
+    solution: Solution, rounds: Sequence[int], meter: Meter | None
+) -> Iterator[list[float]]:
+    """Give the rounds, and any airtime and energy, after each of `rounds` and then at the end."""
+    messages, delivery, previous = transcript.rows(solution.transcript), solution.delivery, -1.0
+    radios = np.array(delivery.radios, np.int64).reshape(-1, 2)
+    for last in (*rounds, math.inf):
+        waited = sum(wait for round_, wait in delivery.waits.items() if round_ <= last)
+        costs = [min(last + waited, solution.rounds)]
+        if meter:
+            new = (previous < messages["round"]) & (messages["round"] <= last)
+            on = radios[(previous < radios[:, 0]) & (radios[:, 0] <= last)].tolist()
+            # These rounds belong to the same window, whose time asleep must count only once.
+            meter.restore(meter.to_json() | {"windows": 0})
+            meter.add(messages[new], replace(delivery, radios=on))
+            link = meter.summary()
+            costs += [link["airtime"], link["energy"]]
+        previous = last
+        yield costs
 
 
 def _sums(window: ScoredWindow, overhead: int, estimates: Sequence[Floats]) -> Floats:

@@ -4,7 +4,9 @@ Here its shape is checked, the flags are laid over it, and its paths are made ab
 of the settings are checked where the study is planned.
 """
 
+import contextlib
 import logging
+import math
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -30,6 +32,8 @@ log = logging.getLogger(__name__)
 MOST_LETTERS = 100
 """Of a label."""
 _NO_TEXT = re.compile("[\\x00-\\x1f\\x7f-\\x9f\\u2028\\u2029\\ud800-\\udfff]")
+_GOALS = ("error", "overhead")
+_OF_ENTRY = ("tune", "tune_for", "optional")
 Values = dict[str, Any]
 Axes = dict[str, list[Values]]
 """For each varied setting, its steps. A step holds that setting, and any that go with it."""
@@ -44,6 +48,8 @@ class Entry:
     tune: dict[str, list[Any]] = field(default_factory=dict)
     optional: bool = False
     """Whether to skip it where its method does not fit, instead of refusing the study."""
+    tune_for: str | None = None
+    """One of `_GOALS`, if it was given."""
 
 
 @dataclass(frozen=True)
@@ -54,13 +60,15 @@ class StudyFile:
     vary: Axes
     entries: list[Entry]
     seeds: int | None
+    target: float | None = None
+    """The cache error whose cost is measured."""
 
     def tables(self) -> Values:
         """Give the content of a file that `read_study` reads as this study."""
         entries = [
             ({"label": entry.label} if entry.label else {})
             | entry.settings
-            | {key: value for key in ("tune", "optional") if (value := getattr(entry, key))}
+            | {key: value for key in _OF_ENTRY if (value := getattr(entry, key))}
             for entry in self.entries
         ]
         vary = {
@@ -68,7 +76,7 @@ class StudyFile:
             for key, steps in self.vary.items()
         }
         settings = {key: value for key, value in self.settings.items() if value is not None}
-        parts = {"vary": vary, "entry": entries}
+        parts = {"target": self.target, "vary": vary, "entry": entries}
         return dict(_for_toml(settings | {key: part for key, part in parts.items() if part}))
 
 
@@ -101,7 +109,13 @@ def read_study(
     listed = _entries(entries, here) if entries else listed
     common = method_of(stored | given)
     methods += [entry.settings.get("method", common) for entry in listed]
-    known = known_settings(common, methods)
+    known, target = known_settings(common, methods), None
+    if "target" not in known:  # A user's method may have had that name first.
+        if any("target" in part for part in (axes, stored_axes, *(e.settings for e in listed))):
+            raise InputError("target: all entries and points share one, so give it at the top")
+        with blaming(path):
+            target = _target(stored.pop("target", None))
+        target = _target(given.pop("target", target))
     with blaming(path):
         stored = normalised(stored, known, base)
         with blaming("[vary]"):
@@ -122,13 +136,18 @@ def read_study(
         with blaming(None if entries else path), blaming(entry_name(entry, number)):
             own = [entry.settings["method"]] if "method" in entry.settings else methods
             checked.append(_normalised_entry(entry, known_settings(own[-1], own), own_base))
+            if checked[-1].tune_for == "overhead" and target is None:
+                raise InputError(
+                    'tune_for = "overhead" is the fewest bytes to a target: '
+                    "give one at the top, such as target = 0.01"
+                )
         for key in given.keys() & entry.settings.keys():
             log.warning("%s keeps its own %s", entry_name(entry, number), key)
     settings = {key: value for key, value in layered(stored, given).items() if key not in axes}
     if not listed:
         _warn_of_shared_names([*settings, *axes], methods)
     seeds = _seed_count(seeds) or (None if "seed" in axes else stored_seeds)
-    return StudyFile(settings, axes, checked, seeds)
+    return StudyFile(settings, axes, checked, seeds, target)
 
 
 def only_entries(study: StudyFile, labels: Sequence[str]) -> StudyFile:
@@ -243,7 +262,25 @@ def _normalised_entry(entry: Entry, known: Mapping[str, Any], base: Path) -> Ent
             key: [normalised({key: value}, known, base)[key] for value in _listed(values, key)]
             for key, values in ((name.replace("-", "_"), each) for name, each in entry.tune.items())
         }
-    return Entry(entry.label, normalised(entry.settings, known, base), tune, entry.optional)
+    settings = dict(entry.settings)
+    goal = None if "tune_for" in known else settings.pop("tune_for", None)
+    if goal is not None and goal not in _GOALS:
+        raise InputError(f'tune_for = {goal!r:.60}: should be "error" or "overhead"')
+    if goal == "overhead" and not tune:
+        raise InputError("tune_for has no effect without tune, such as tune = { rho = [1, 5] }")
+    return Entry(entry.label, normalised(settings, known, base), tune, entry.optional, goal)
+
+
+def _target(value: Any) -> float | None:
+    if value is None or (isinstance(value, str) and value == "none"):
+        return None
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, bool) and 0 < float(value) < math.inf:
+            return float(value)
+    raise InputError(
+        f"target = {value!r:.60}: should be a cache error above 0, "
+        "as NMSE on the synthetic field and as RMSE on your own data"
+    )
 
 
 def _seed_count(seeds: Any) -> int | None:
