@@ -48,8 +48,8 @@ def sweep(
             The tables then have `overhead_to_target` and `rounds_to_target`, for one window.
         table: Which table to give: "means", "runs", "traces" or "tuning", with the columns of
             sweep.csv, runs.csv, traces.csv and tuning.csv. Several names give a list of tables.
-        out: A folder for the results. If it holds the same sweep, only the missing runs are done.
-            Without it, no file is written.
+        out: A folder for the results. If it holds a sweep, each finished run that this study also
+            asks for is reused. Without it, no file is written.
         jobs: The most runs at once. Default: one for each core.
         scheduler: The address of a Dask cluster to run on.
         **settings: For all entries, as for `run`. Wherever a method is named, it may be a class.
@@ -71,7 +71,8 @@ def sweep(
     from cachenet.study.parallel import connect
     from cachenet.study.plan import plan_sweep
     from cachenet.study.results import Results
-    from cachenet.study.stores import MemoryStore, SweepFolder
+    from cachenet.study.reuse import claim_sweep
+    from cachenet.study.stores import MemoryStore
 
     tables = _chosen(table, {"means": Results.point_records, "runs": Results.run_records})
     if jobs is not None and (type(jobs) is not int or jobs < 1):
@@ -79,12 +80,10 @@ def sweep(
     if target is not None:
         settings["target"] = target
     with _runner(plan_sweep, scenario, settings, vary or {}, entries, seeds) as runner:
-        inputs, store = runner.check(), MemoryStore()
+        runner.check()
         if scheduler is not None:
             connect(scheduler).close()
-        if out is not None:
-            store = SweepFolder.claim(Path(out), runner.study, inputs)
-            runner.study = store.study
+        store = MemoryStore() if out is None else claim_sweep(Path(out), runner)
         store.jobs, store.scheduler = jobs, scheduler
         return tables(runner.finish(store))
 

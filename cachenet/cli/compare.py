@@ -89,6 +89,8 @@ def command(
     from cachenet.study.report import write_plot
 
     write_plot(results, folder.path)
+    for warning in results.tuning_warnings():
+        log.warning("%s", warning)
     said = {warning for dataset in runner.datasets.values() for warning in dataset.warnings}
     for each in results.points:
         for warning in each.runs[0].summary["warnings"]:

@@ -47,13 +47,17 @@ def resumable(command: str, folder: Path) -> Iterator[None]:
 
 
 def finish_sweep(runner: Runner, folder: SweepFolder) -> Results:
-    """Do the runs that `folder` lacks, and show how far they are."""
+    """Do the runs that `folder` lacks, show how far they are, and say how many it had."""
     study, done = runner.study, len(folder.read())
     total = len(study.trials) + len(study.runs)
     if done:
         log.info("resuming: %d of %d runs are done", done, total)
     with progress("run", total, done) as advance:
-        return runner.finish(folder, lambda run: advance(study.describe(run)))
+        results = runner.finish(folder, lambda run: advance(study.describe(run)))
+    # Tuning may have chosen as before, so that more were reused than was known at the start.
+    if folder.is_reused:
+        log.info("reused %d of %d runs", total - runner.solved, total)
+    return results
 
 
 def print_table(table: TextTable) -> None:

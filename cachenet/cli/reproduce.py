@@ -21,8 +21,8 @@ from cachenet.study.reproduce.claims import PaperClaim
 from cachenet.study.reproduce.experiments import ALL_WINDOWS, FIGURES, Reproduction
 from cachenet.study.reproduce.results import write_claims, write_figures
 from cachenet.study.results import Results
+from cachenet.study.reuse import claim_sweep
 from cachenet.study.runner import Runner
-from cachenet.study.stores import Fingerprints, SweepFolder
 from cachenet.study.training import require_jax
 
 log = logging.getLogger(__name__)
@@ -98,10 +98,12 @@ def _plan(
 
 
 def _run(folder: Path, plan: Reproduction, jobs: int | None) -> Results:
-    sweep = SweepFolder.claim(folder / "sweep", plan.study(), Fingerprints())
-    sweep.jobs = jobs
+    runner = Runner(plan.study())
     with resumable("reproduce", folder):
-        results = finish_sweep(Runner(sweep.study), sweep)
+        runner.check()
+        sweep = claim_sweep(folder / "sweep", runner, resume=True)
+        sweep.jobs = jobs
+        results = finish_sweep(runner, sweep)
     if stopped := sum(len(point.runs) - point.converged for point in results.points):
         log.warning(
             "%d of %d runs had a window that did not converge: see %s",

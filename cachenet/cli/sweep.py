@@ -16,12 +16,13 @@ from cachenet.cli.measuring import (
     print_table,
     resumable,
 )
-from cachenet.cli.options import RESULTS, SettingsCommand, scenario_options
+from cachenet.cli.options import JSON, RESUME, SettingsCommand, scenario_options
 from cachenet.errors import InputError
 from cachenet.files.disk import FORMAT
 from cachenet.sim.scenario.study_file import only_entries, parse_vary, read_study
 from cachenet.study.parallel import connect
 from cachenet.study.plan import DEFAULT_SEEDS, plan_sweep
+from cachenet.study.reuse import claim_sweep
 from cachenet.study.runner import Runner
 from cachenet.study.stores import SweepFolder
 from cachenet.study.tables import span_words, sweep_table, tuning_words
@@ -43,7 +44,9 @@ log = logging.getLogger(__name__)
     JOBS,
     *scenario_options(),
     BACKEND,
-    *RESULTS,
+    Option("--out DIR", "A new folder, or a sweep's whose runs to reuse.", group=JSON.group),
+    JSON,
+    RESUME,
     common="vary seeds jobs method caches windows readings positions set out json resume",
 ).runs
 def command(
@@ -73,11 +76,11 @@ def command(
         study = plan_sweep(only_entries(given, entry))
     runner = Runner(study)
     log.info("checking %d runs", len(study.trials) + len(study.runs))
-    inputs = runner.check()
+    runner.check()
     if scheduler is not None:
         connect(scheduler).close()
-    folder = SweepFolder.claim(resume or out, runner.study, inputs)
-    runner.study, folder.jobs, folder.scheduler = folder.study, jobs, scheduler
+    folder = claim_sweep(resume or out, runner, resume=bool(resume))
+    folder.jobs, folder.scheduler = jobs, scheduler
     introduce_study(overrides, runner)
     with resumable("sweep", folder.path):
         results = finish_sweep(runner, folder)

@@ -38,8 +38,8 @@ def claim_folder(path: Path | None, label: str, parent: Path = Path("runs")) -> 
         ) from None
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    """A JSON file of a results folder, in a format that this version reads."""
+def read_json(path: Path, newest: int = FORMAT) -> dict[str, Any]:
+    """A JSON file of a results folder, in a format from 1 to `newest`."""
     try:
         content = json.loads(path.read_bytes())
         version = content["format"]
@@ -47,9 +47,9 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}; give a folder that cachenet wrote") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged, or was not written by cachenet") from None
-    if version != FORMAT:
+    if version not in range(1, newest + 1):
         raise InputError(
-            f"{path} has format {version!r}, and this cachenet reads {FORMAT}: upgrade cachenet"
+            f"{path} has format {version!r}, and this cachenet reads {newest}: upgrade cachenet"
         )
     return dict(content)
 

@@ -16,7 +16,7 @@ import pkgutil
 import sys
 import tempfile
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -168,17 +168,32 @@ def class_for_cache(name: str, code: Code | None, copy: Path | None) -> type[Met
     return method
 
 
-def pickled(value: object, method: type) -> bytes:
-    """Pickle something that holds a user's method, for a process that cannot import its class."""
+def pickled(value: object, method: type, others: Iterable[ModuleType] = ()) -> bytes:
+    """Pickle something that holds a user's method, for a process that cannot import its class.
+
+    What the method's module and the `others` define is pickled by value.
+    """
     import cloudpickle
 
-    module = sys.modules.get(method.__module__)
+    modules = {each.__name__ for each in others}
+    # A class that was made by a function may claim a module of cachenet's or of Python's.
+    if method.__module__.partition(".")[0] not in ("cachenet", *sys.stdlib_module_names):
+        modules.add(method.__module__)
     with contextlib.ExitStack() as stack:
-        if module and not method.__module__.startswith(f"{__name__}."):
+        for module in [sys.modules[name] for name in modules if name in sys.modules]:
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         with _blaming(f"the class {method.__name__}, which travels to other processes,"):
             return bytes(cloudpickle.dumps(value))
+
+
+def run_module(name: str, path: str, content: bytes) -> ModuleType:
+    """Run the `content` of a method's file as a new module."""
+    module = ModuleType(name)
+    module.__file__, sys.modules[name] = path, module
+    with _blaming(path):
+        exec(compile(content, path, "exec", dont_inherit=True), vars(module))
+    return module
 
 
 def refuse_while_loading() -> None:
@@ -190,6 +205,7 @@ def refuse_while_loading() -> None:
         )
 
 
+@functools.cache
 def _built_in(name: str) -> type[Method]:
     return _method_in(importlib.import_module(f"{__name__}.{name.replace('-', '_')}"), "", name)
 
@@ -203,11 +219,7 @@ def _installed_at_start() -> frozenset[str]:
 @functools.lru_cache(maxsize=32)
 def _run_file(path: str, content: bytes) -> ModuleType:
     """Run the very bytes that were hashed, whatever happens to the file meanwhile."""
-    module = ModuleType(f"cachenet_plugin_{_digest(content)[:16]}")
-    module.__file__, sys.modules[module.__name__] = path, module
-    with _blaming(path):
-        exec(compile(content, path, "exec", dont_inherit=True), vars(module))
-    return module
+    return run_module(f"cachenet_plugin_{_digest(content)[:16]}", path, content)
 
 
 @contextlib.contextmanager

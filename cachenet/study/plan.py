@@ -12,7 +12,9 @@ import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
+
+from pydantic.fields import FieldInfo
 
 from cachenet.errors import InputError, blaming
 from cachenet.files.options import ReadOptions
@@ -56,6 +58,8 @@ class Point:
     optional: bool = False
     tune_for: str = "error"
     """What tuning makes least: the "error", or the "overhead" to the study's target."""
+    grid_ends: dict[str, list[float]] = field(default_factory=dict)
+    """For each tuned setting, those ends of its list beyond which there are valid values."""
 
 
 @dataclass(frozen=True)
@@ -242,8 +246,11 @@ def _points_of(entry: Entry, common: Values, axes: Axes, beside: Sequence[str]) 
         # Both backends give the same estimates and bytes, and inline is the quicker.
         checked.setdefault("backend", "inline")
         label = entry.label or find(method).name
+        ends = {
+            key: _open_ends([each[key] for each in candidates], known[key]) for key in entry.tune
+        }
         goal = entry.tune_for or "error"
-        point = Point(label, values, checked, candidates, optional=entry.optional, tune_for=goal)
+        point = Point(label, values, checked, candidates, {}, entry.optional, goal, ends)
         points.setdefault(repr(values), point)
     for key in sorted(idle):
         if key in entry.tune or key in built_in_settings():
@@ -260,6 +267,39 @@ def _check_tuned_keys(entry: Entry, axes: Axes) -> None:
         if key in entry.settings or key in axes:
             other = "varied" if key in axes else "fixed"
             raise InputError(f"tune: {key} is both tuned and {other}: leave out one of the two")
+
+
+def _open_ends(values: Sequence[Any], setting: FieldInfo) -> list[float]:
+    """Give the least and the greatest of some values, unless the setting's valid range ends there.
+
+    Only numbers are ordered. A limit that is itself excluded counts as reached within 5% of it.
+    """
+    numbers = {value for value in values if type(value) in (int, float)}
+    if len(numbers) < 2:
+        return []
+    parts, ends = list(_parts(setting)), []
+    choices = [part for part in parts if type(part) in (int, float)]
+    whole = float not in parts and all(type(number) is int for number in numbers)
+    for end, sign, closed, strict in (
+        (min(numbers), -1, "ge", "gt"),
+        (max(numbers), 1, "le", "lt"),
+    ):
+        reached = bool(choices) and not any(sign * (choice - end) > 0 for choice in choices)
+        for part in parts:
+            reached |= getattr(part, closed, None) == end
+            if isinstance(limit := getattr(part, strict, None), int | float):
+                reached |= round(abs(limit - end), 12) <= (1 if whole else 0.05 * abs(limit))
+        if not reached:
+            ends.append(end)
+    return ends
+
+
+def _parts(kind: Any) -> Iterator[Any]:
+    """Give all that a setting's type is made of: other types, limits, and choices."""
+    yield kind
+    inner = (kind.annotation, *kind.metadata) if isinstance(kind, FieldInfo) else get_args(kind)
+    for each in inner:
+        yield from _parts(each)
 
 
 def _grid(lists: Mapping[str, Sequence[Any]]) -> Iterator[Values]:

@@ -237,12 +237,15 @@ class Results:
         return self.study.points[point].candidates[scores.index(min(scores))] if scores else {}
 
     def warnings(self) -> list[str]:
-        """Give the runs' commonest warnings. Those that differ only in numbers count as one."""
+        """Give the warnings of tuning, and the runs' commonest ones.
+
+        Those of the runs that differ only in numbers count as one.
+        """
         alike: dict[str, list[tuple[str, PointResult]]] = {}
         for point in self.points:
             for text in (text for run in point.runs for text in run.summary["warnings"]):
                 alike.setdefault(re.sub(r"\d[\d.,e+-]*", "", text), []).append((text, point))
-        found = []
+        found = self.tuning_warnings()
         for group in sorted(alike.values(), key=len, reverse=True)[:_MOST_WARNINGS]:
             labels = dict.fromkeys(point.label for _, point in group)
             whose = f" (of {', '.join(labels)})" if len(labels) < len(self.labels) else ""
@@ -250,6 +253,14 @@ class Results:
             count = f"{len(group):,} of {len(self.runs):,}"
             found.append(f"in {count} runs{whose}{example}: {group[0][0]}")
         return found
+
+    def tuning_warnings(self) -> list[str]:
+        """Say for which points a better candidate may exist than the one that tuning chose."""
+        return [
+            f"{self.study.name(point)}: {doubt}"
+            for number, point in enumerate(self.study.points)
+            for doubt in self._doubts(number)
+        ]
 
     def point_records(self) -> list[Record]:
         """Give the rows of sweep.csv."""
@@ -309,11 +320,12 @@ class Results:
         records = []
         for_overhead = any(point.tune_for == "overhead" for point in self.study.points)
         for number, point in enumerate(self.study.points):
-            chosen = self.chosen(number)
+            chosen, doubts = self.chosen(number), self._doubts(number)
             for candidate, score in zip(point.candidates, self._trial_scores(number), strict=False):
                 record = {"label": point.label, **point.values, "candidate": assignments(candidate)}
                 record |= {f"{self.error}_mean": _finite(score.error), "unsound": score.unsound}
                 record["chosen"] = candidate is chosen
+                record["warning"] = (candidate is chosen and "; ".join(doubts)) or None
                 if for_overhead:
                     record["overhead_to_target"] = _finite(score.overhead)
                 records.append(record)
@@ -336,6 +348,28 @@ class Results:
         return (
             (label if self.study.has_entries else {}) | each.point.values | measured | roles | label
         )
+
+    def _doubts(self, number: int) -> list[str]:
+        point, chosen, doubts = self.study.points[number], self.chosen(number), []
+        if not (scores := self._trial_scores(number)):
+            return []
+        best = min(scores)
+        if point.tune_for == "overhead" and best.overhead == math.inf:
+            doubts.append("no candidate reached the target in all its runs, so the error decided")
+        equals = [
+            candidate
+            for candidate, score in zip(point.candidates, scores, strict=True)
+            if all(math.isclose(a, b, rel_tol=ROUNDING) for a, b in zip(score, best, strict=True))
+        ]
+        for key, ends in point.grid_ends.items():
+            # Where another value does just as well, nothing suggests that a further one is better.
+            if (value := chosen[key]) in ends and all(each[key] == value for each in equals):
+                listed = [each[key] for each in point.candidates if type(each[key]) in (int, float)]
+                doubts.append(
+                    f"the tuned {key}={value} lies at the edge of its grid: "
+                    f"add {'smaller' if value == min(listed) else 'larger'} values to `tune`"
+                )
+        return doubts
 
     def _trial_scores(self, number: int) -> list[TrialScore]:
         """Give one for each candidate, or none until all of the point's trials are done."""

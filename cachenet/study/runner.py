@@ -1,18 +1,18 @@
 """Checking a study's runs against the data, and doing them."""
 
 import contextlib
-import hashlib
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cachenet.errors import InputError, blaming
+from cachenet.errors import InputError, RunError, blaming
 from cachenet.files.options import ReadOptions
 from cachenet.sim.scenario import Scenario
 from cachenet.sim.scenario.experiment import Experiment, load_dataset, prepare
 from cachenet.sim.scenario.study_file import Values
-from cachenet.study.inputs import contents, fingerprints, side_files
+from cachenet.study.identity import data_digest, run_key
+from cachenet.study.inputs import fingerprints
 from cachenet.study.plan import Point, Run, Study
 from cachenet.study.results import Results
 from cachenet.study.stores import Fingerprints, MemoryStore
@@ -32,6 +32,8 @@ class Runner:
     Attributes:
         study: After `check`, without the points that were skipped, and with their holdouts.
         datasets: Users' data, read once for all the runs that use it.
+        keys: After `check`, the key of each run. A tuned point's follow once its trials are done.
+        solved: How many runs `finish` has done.
         windows: After `check`, how many windows the scored runs have.
     """
 
@@ -41,46 +43,45 @@ class Runner:
         load: Callable[[Scenario], Dataset] = load_dataset,
         past: "pd.DataFrame | None" = None,
     ) -> None:
-        self.study, self._load, self._past = study, load, past
+        self.study, self._load, self.past = study, load, past
         self.datasets: dict[str, Dataset] = {}
-        self.windows = 0
+        self.keys: dict[Run, str] = {}
+        self.windows = self.solved = 0
+        self._digests: dict[str, str] = {}
+
+    def for_study(self, study: Study) -> "Runner":
+        """Give a runner of another study, which gets its data in the same way."""
+        return Runner(study, self._load, self.past)
 
     def check(self) -> Fingerprints:
         """Raise `InputError` if any run is unfit, and else give fingerprints of all that is read.
 
         Every seed is checked, since it moves the synthetic sensors and with them the graph.
         """
-        study, files = self.study, set[Path]()
+        study = self.study
         kept, prints, skipped = list[Point](), list[Values](), dict(study.skipped)
         for number, point in enumerate(study.points):
             try:
                 some = next(iter(point.candidates), {})
-                first = self.experiment(Run(number, study.seeds[0]), some)
-                for seed in study.seeds[1:]:
-                    self.experiment(Run(number, seed), some)
+                experiments = (self.experiment(Run(number, seed), some) for seed in study.seeds)
+                first = next(experiments)
+                keys = list(map(self.key, itertools.chain([first], experiments)))
             except InputError as error:
                 if not point.optional:
                     raise
                 skipped[study.name(point)] = str(error.__cause__ or error)
                 continue
+            if not point.candidates:
+                self.keys |= {Run(len(kept), s): k for s, k in zip(study.seeds, keys, strict=True)}
             with blaming(f"entry {point.label!r}: tune"):
                 kept.append(replace(point, holdout=_holdout(first)) if point.candidates else point)
-            files.update(*side_files(first).values())
             prints.append(fingerprints(first))
             self.windows += len(first.starts) * len(study.seeds)
         if not kept:
             raise InputError(next(iter(skipped.values())))
         self.study = replace(study, points=kept, skipped=skipped)
-        for trial in self.study.trials:
-            files.update(*side_files(self.experiment(trial)).values())
-        digest = hashlib.sha256()
-        for dataset in self.datasets.values():
-            digest.update(dataset.positions.tobytes() + dataset.readings[:].tobytes())
-        for content in contents(sorted(files)):
-            digest.update(content)
-        if self._past is not None:
-            digest.update(self._past.to_csv().encode())
-        return Fingerprints(digest.hexdigest(), prints)
+        self.keys |= {trial: self.key(self.experiment(trial)) for trial in self.study.trials}
+        return prints
 
     def finish(
         self, store: MemoryStore, advance: Callable[[Run], None] = lambda run: None
@@ -89,16 +90,17 @@ class Runner:
         study = self.study
         with store.locked():
             try:
-                store.write(Results(study, store.read()))
                 # All trials come first, since they decide the settings of the scored runs.
-                for stage in (study.trials, study.runs):
-                    done = Results(study, store.read())
+                for stage in filter(None, (study.trials, study.runs)):
+                    self.identify(Results(study, store.read()))
+                    store.write(done := Results(study, store.read()))
                     missing = [run for run in stage if run not in done.summaries]
                     if not missing:
                         continue
-                    tasks = ((run, self.experiment(run, done.chosen(run.point))) for run in missing)
+                    tasks = (self._task(run, done) for run in missing)
                     with contextlib.closing(store.solve(tasks)) as solved:
                         for run in solved:
+                            self.solved += 1
                             advance(run)
                 store.write(results := Results(study, store.read()))
             except BaseException:
@@ -107,16 +109,38 @@ class Runner:
                 raise
         return results
 
+    def identify(self, done: Results) -> None:
+        """Give keys to the runs of each tuned point whose trials are `done`."""
+        for number in range(len(self.study.points)):
+            if chosen := done.chosen(number):
+                for run in (Run(number, seed) for seed in self.study.seeds):
+                    self.keys[run] = self.keys.get(run) or self.key(self.experiment(run, chosen))
+
+    def key(self, experiment: Experiment) -> str:
+        """Give the key of one of this runner's experiments."""
+        source = experiment.scenario.model_dump_json(include=_DATA_SETTINGS)
+        return run_key(experiment, self._digests[source] if experiment.scenario.readings else None)
+
+    def _task(self, run: Run, done: Results) -> tuple[Run, Experiment]:
+        experiment = self.experiment(run, done.chosen(run.point))
+        if run in self.keys and self.key(experiment) != self.keys[run]:
+            raise RunError(
+                f"{self.study.describe(run)}: its method's code or one of its files has changed "
+                "since the study was started, so start it again"
+            )
+        return run, experiment
+
     def experiment(self, run: Run, chosen: Values | None = None) -> Experiment:
         """Prepare one run. `chosen` is what tuning gave for its point."""
         with blaming(self.study.describe(run)):
             scenario = self.study.scenario(run, chosen)
             if not scenario.readings:
-                return prepare(scenario, past=self._past)
+                return prepare(scenario, past=self.past)
             source = scenario.model_dump_json(include=_DATA_SETTINGS)
             if source not in self.datasets:
                 self.datasets[source] = self._load(scenario)
-            return prepare(scenario, self.datasets[source], self._past)
+                self._digests[source] = data_digest(self.datasets[source])
+            return prepare(scenario, self.datasets[source], self.past)
 
 
 def _holdout(experiment: Experiment) -> Values:

@@ -6,16 +6,16 @@ describes the files.
 """
 
 import contextlib
+import functools
 import json
-import logging
 import pickle
 import re
 import shutil
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from cachenet.base.stored_names import StoredNames
 from cachenet.errors import InputError, RunError
@@ -31,7 +31,6 @@ from cachenet.files.disk import (
 )
 from cachenet.methods import pickled
 from cachenet.sim.scenario.experiment import Experiment
-from cachenet.sim.scenario.settings import ignored_settings
 from cachenet.study import legacy
 from cachenet.study.inputs import check_unchanged
 from cachenet.study.parallel import run_all
@@ -43,24 +42,21 @@ from cachenet.study.summary import Summary, measures_of
 from cachenet.study.windows import ScoredWindow
 from cachenet.version import __version__
 
-log = logging.getLogger(__name__)
 SWEEP, COMPARISON = "sweep.json", "compare.json"
+_SWEEP_FORMAT = 2
 _FINGERPRINTS = "plan.json"
 _RUNS, _TRIALS = "runs.jsonl", "tuning.jsonl"
 _STORED = StoredNames(
     {
         Study: "varied seeds points source skipped target",
-        Point: "label values settings candidates holdout optional tune_for",
+        Point: "label values settings candidates holdout optional tune_for grid_ends",
     }
 )
+_UNUSED: list[tuple[str, Any]] = [("target", None), ("tune_for", "error"), ("grid_ends", {})]
+"""Names that release 0.3 did not have. They are stored only with another value than this."""
 Tasks = Iterable[tuple[Run, Experiment]]
-
-
-class Fingerprints(NamedTuple):
-    """Of what a study reads: one digest of all files, and those of each point."""
-
-    digest: str = ""
-    points: Iterable[Mapping[str, Any]] = ()
+Fingerprints = Sequence[Mapping[str, Any]]
+"""For each point, what `inputs.check_unchanged` compares."""
 
 
 @dataclass
@@ -108,45 +104,54 @@ class _Folder(MemoryStore):
 
     path: Path
     study: Study
-    inputs: Fingerprints = field(default_factory=Fingerprints)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         with contextlib.closing(FolderLock(self.path, "sweep or comparison")):
             yield
 
-    def read(self) -> dict[Run, Summary]:
-        summaries = {}
+    def _journal(self) -> Iterator[tuple[dict[str, Any], Summary]]:
+        """Give each whole line with its summary, the oldest first."""
         for path in (self.path / _TRIALS, self.path / _RUNS):
             try:
                 *lines, _torn = path.read_bytes().split(b"\n") if path.exists() else [b""]
                 for line in map(json.loads, lines):
-                    run = Run(line["point"], line["seed"], line.get("candidate"))
-                    settings = self.study.points[run.point].settings
-                    summaries[run] = legacy.upgraded_summary(line["summary"], settings)
-                    measures_of(summaries[run])
+                    summary = line["summary"]
+                    if "key" not in line:
+                        point = self._plan_of_places.points[_run_at(line).point]
+                        summary = legacy.upgraded_summary(summary, point.settings)
+                    measures_of(summary)
+                    yield line, summary
             except (OSError, ValueError, LookupError, TypeError):
                 raise InputError(f"{path} is damaged: remove it to do its runs again") from None
-        return summaries
+
+    @property
+    def _plan_of_places(self) -> Study:
+        """The plan that lines without a key refer to."""
+        return self.study
+
+    def _heading(self, run: Run) -> dict[str, Any]:
+        return {key: value for key, value in run._asdict().items() if value is not None}
 
     def _enter(self, run: Run, summary: Summary) -> None:
         path = self.path / (_RUNS if run.candidate is None else _TRIALS)
-        line = {"point": run.point, "seed": run.seed}
-        if run.candidate is not None:
-            line["candidate"] = run.candidate
+        line = self._heading(run) | {"summary": summary}
         try:
             if path.exists() and _is_torn(path):
                 with path.open("r+b") as file:
                     file.truncate(file.read().rfind(b"\n") + 1)
-            append_file(path, json.dumps(line | {"summary": summary}).encode() + b"\n")
+            append_file(path, json.dumps(line).encode() + b"\n")
         except OSError as error:
             raise RunError(f"cannot write {path}: {error.strerror}") from None
 
     def _write_tables(self, results: Results, tables: Mapping[str, list[Record]]) -> None:
         """The tables that every such folder has are written even without a row."""
         others = {"traces.csv": results.trace_records(), "tuning.csv": results.tuning_records()}
-        for name, rows in {**tables, **{k: v for k, v in others.items() if v}}.items():
-            write_csv(self.path / name, list(rows[0]) if rows else ["label"], rows)
+        for name, rows in {**tables, **others}.items():
+            if rows or name in tables:
+                write_csv(self.path / name, list(rows[0]) if rows else ["label"], rows)
+            elif (self.path / name).exists():
+                (self.path / name).unlink()
 
 
 def _is_torn(journal: Path) -> bool:
@@ -155,55 +160,97 @@ def _is_torn(journal: Path) -> bool:
         return file.read() not in (b"\n", b"")
 
 
+def _run_at(line: Mapping[str, Any]) -> Run:
+    return Run(line["point"], line["seed"], line.get("candidate"))
+
+
+def place_of(run: Run) -> str:
+    """Give a run's place in its plan as text: "POINT/SEED", or "POINT/SEED/CANDIDATE"."""
+    return "/".join(str(part) for part in run if part is not None)
+
+
+@dataclass
 class SweepFolder(_Folder):
-    """The folder of `cachenet sweep`."""
+    """The folder of `cachenet sweep`. Its journals only grow, and hold each run under its key.
+
+    Attributes:
+        keys: The key of each run that the study asks for, as far as tuning has decided. None in
+            format 1, whose journals hold each run under its place in the plan.
+        versions: Those of cachenet whose runs count.
+        first: The sweep.json of format 1 with which the folder was begun, if it was.
+        adopted: The keys that were found for the runs of that plan, by their place in it.
+        is_reused: Whether the folder held a sweep before this command.
+    """
+
+    keys: dict[Run, str] | None = None
+    versions: list[str] = field(default_factory=lambda: [__version__])
+    first: dict[str, Any] = field(default_factory=dict)
+    adopted: dict[str, str] = field(default_factory=dict)
+    is_reused: bool = False
 
     @classmethod
     def open(cls, path: Path) -> "SweepFolder":
         """Read the plan of a sweep, finished or not."""
-        index = read_json(path / SWEEP)
+        index = read_json(path / SWEEP, _SWEEP_FORMAT)
         with _damage_in(path / SWEEP):
-            return cls(path, _study_from(legacy.upgraded_sweep(index)))
+            study = _study_from(legacy.upgraded_sweep(index))
+            if index["format"] == 1:
+                folder = cls(path, study, first=index)
+                made_by = (summary["cachenet"] for _, summary in folder._journal())
+                folder.versions = list(dict.fromkeys([index["cachenet"], *made_by]))
+                return folder
+            keys = {Run(*map(int, place.split("/"))): key for place, key in index["keys"].items()}
+            first, adopted = (dict(index.get(name, {})) for name in ("first", "adopted"))
+            return cls(path, study, keys, list(index["versions"]), first, adopted)
 
-    @classmethod
-    def claim(cls, path: Path | None, study: Study, inputs: Fingerprints) -> "SweepFolder":
-        """Give a new folder, or the one at `path` if it holds this very sweep.
+    def as_first_written(self) -> "SweepFolder":
+        """Give the folder as the sweep of format 1 with which it was begun."""
+        return SweepFolder(self.path, self._plan_of_places)
 
-        Runs that are averaged together must come from the same settings and files.
-        """
-        try:
-            begun = path is not None and (path / SWEEP).is_file()
-        except OSError:
-            begun = False
-        if path is None or not begun:
-            return cls(claim_folder(path, "sweep"), study, inputs)
-        folder, index = cls.open(path), read_json(path / SWEEP)
-        if folder.study != study and _essence(folder.study) != _essence(study):
-            raise InputError(f"{path} holds a sweep with other settings: give a new --out")
-        if index.get("data") != inputs.digest:
-            raise InputError(
-                f"the data, a model or a method's file has changed since {path} was begun: "
-                "restore it, or start a new sweep"
-            )
-        if index.get("cachenet") != __version__:
-            log.warning(
-                "%s was begun by cachenet %s, and this is %s: its means will mix their runs",
-                *(path, index.get("cachenet"), __version__),
-            )
-        return folder
+    def read(self) -> dict[Run, Summary]:
+        if self.keys is None:
+            return {_run_at(line): each for line, each in self._journal() if "key" not in line}
+        kept = {key: each for key, each in self._by_key() if each["cachenet"] in self.versions}
+        return {run: kept[key] for run, key in self.keys.items() if key in kept}
+
+    def has_runs_without_key(self) -> bool:
+        """Say whether some runs of format 1 are still to be adopted."""
+        return any(key is None for key, _ in self._by_key())
+
+    def versions_passed_over(self) -> set[str]:
+        """Give the other versions of cachenet that have done runs which the study lacks."""
+        done = self.read()
+        missing = {key for run, key in (self.keys or {}).items() if run not in done}
+        return {summary["cachenet"] for key, summary in self._by_key() if key in missing}
 
     def write(self, results: Results) -> None:
-        if not (self.path / SWEEP).exists():
-            head = {"format": FORMAT, "cachenet": __version__, "data": self.inputs.digest}
-            write_json(self.path / SWEEP, head | _study_as_json(self.study))
+        index = {"format": _SWEEP_FORMAT, "cachenet": __version__, "versions": self.versions}
+        index |= _study_as_json(self.study) | {"warnings": results.tuning_warnings()}
+        index["keys"] = {place_of(run): key for run, key in (self.keys or {}).items()}
+        if self.first:
+            index |= {"first": self.first, "adopted": self.adopted}
+        write_json(self.path / SWEEP, index)
         tables = {"runs.csv": results.run_records(), "sweep.csv": results.point_records()}
         self._write_tables(results, tables)
+
+    def _by_key(self) -> Iterator[tuple[str | None, Summary]]:
+        for line, summary in self._journal():
+            yield line.get("key") or self.adopted.get(place_of(_run_at(line))), summary
+
+    @functools.cached_property
+    def _plan_of_places(self) -> Study:
+        with _damage_in(self.path / SWEEP):
+            return _study_from(legacy.upgraded_sweep(self.first)) if self.first else self.study
+
+    def _heading(self, run: Run) -> dict[str, Any]:
+        return super()._heading(run) | ({"key": self.keys[run]} if self.keys else {})
 
 
 @dataclass
 class ComparisonFolder(_Folder):
     """The folder of `cachenet compare`. Only its trials are in a journal."""
 
+    inputs: Fingerprints = ()
     on_window: Callable[[Run, ScoredWindow], None] = lambda run, window: None
 
     @classmethod
@@ -218,7 +265,7 @@ class ComparisonFolder(_Folder):
         self.study, self.inputs = study, inputs
         if (self.path / _FINGERPRINTS).exists():
             before = read_json(self.path / _FINGERPRINTS)["runs"]
-            for then, now in zip(before, inputs.points, strict=False):
+            for then, now in zip(before, inputs, strict=False):
                 check_unchanged(then, now, self.path)
 
     @property
@@ -240,7 +287,8 @@ class ComparisonFolder(_Folder):
         return sum(read_summary(path)["windows"] for path in begun)
 
     def read(self) -> dict[Run, Summary]:
-        return super().read() | {
+        trials = {_run_at(line): summary for line, summary in self._journal()}
+        return trials | {
             run: read_summary(path)
             for run, path in zip(self.study.runs, self.run_folders, strict=True)
             if (path / "summary.json").exists() and not (path / CHECKPOINT).exists()
@@ -272,7 +320,7 @@ class ComparisonFolder(_Folder):
     def write(self, results: Results) -> None:
         index, fingerprints = self.index(results), self.path / _FINGERPRINTS
         if index["status"] != "finished" and not fingerprints.exists():
-            write_json(fingerprints, {"format": FORMAT, "runs": self.inputs.points})
+            write_json(fingerprints, {"format": FORMAT, "runs": self.inputs})
         self._write_tables(results, {"compare.csv": results.comparison_records()})
         write_json(self.path / COMPARISON, index)
         if index["status"] == "finished":
@@ -291,15 +339,10 @@ class ComparisonFolder(_Folder):
 
 
 def _study_as_json(study: Study) -> dict[str, Any]:
-    stored: dict[str, Any] = _STORED.plain(study)
-    points = stored["points"]
-    # What later releases added is left out where it is not used.
-    for part, defaults in (
-        (stored, {"target": None}),
-        *((p, {"tune_for": "error"}) for p in points),
-    ):
-        for key in [key for key in defaults if part[key] == defaults[key]]:
-            del part[key]
+    stored, *points = (
+        {key: value for key, value in part.items() if (key, value) not in _UNUSED}
+        for part in map(_STORED.plain, (study, *study.points))
+    )
     return stored | {"points": [point.pop("settings") for point in points], "about": points}
 
 
@@ -312,23 +355,11 @@ def _study_from(stored: Mapping[str, Any]) -> Study:
     return Study(varied, seeds, points, stored["source"], stored["skipped"], stored.get("target"))
 
 
-def _essence(study: Study) -> tuple[Any, ...]:
-    """What decides a study's results, whichever release planned it."""
-    points = set()
-    for number, point in enumerate(study.points):
-        scenario = study.scenario(Run(number, 0))
-        settings = scenario.model_dump(mode="json", exclude=ignored_settings(scenario))
-        # A setting that the point itself ignores may matter to one of its candidates.
-        tuned = [point.settings, point.candidates] if point.candidates else None
-        points.add(json.dumps([point.label, settings, tuned], sort_keys=True))
-    return study.varied, study.seeds, study.target, points
-
-
 @contextlib.contextmanager
 def _damage_in(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
-    except (OSError, LookupError, TypeError, ValueError):
+    except (OSError, LookupError, TypeError, ValueError, AttributeError):
         raise InputError(f"{path} is damaged: start again in a new folder") from None

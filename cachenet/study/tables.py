@@ -183,7 +183,7 @@ def sweep_table(results: Results, *, scope: bool = True) -> TextTable:
     note = " ".join(filter(None, notes))
     if scope:
         note += scope_note([run.summary for run in results.runs])
-    return TextTable(header + measures, rows, note, labels=len(header))
+    return _one_sensor_battery(TextTable(header + measures, rows, note, labels=len(header)))
 
 
 def target_table(results: Results) -> TextTable | None:
@@ -306,6 +306,22 @@ def radio_table(outcomes: Sequence[Outcome], error: str) -> TextTable | None:
         step = format_seconds(link["step_seconds"])
         note += f" These cannot keep up with a step of {step}: {', '.join(slow)}."
     header = ["method", "keeps up", f"field {error.upper()}", "energy", "on air", "packets"]
-    return TextTable(
-        [*header, "airtime", "delay", "shortest step", *_BATTERIES], rows, note, labels=2
-    )
+    header += ["airtime", "delay", "shortest step", *_BATTERIES]
+    return _one_sensor_battery(TextTable(header, rows, note, labels=2))
+
+
+def _one_sensor_battery(table: TextTable) -> TextTable:
+    """Where a sensor's battery has the same life in all rows, say it once, in the note."""
+    if _BATTERIES[1] not in table.header:
+        return table
+    column = table.header.index(_BATTERIES[1])
+    if len(lives := {row[column] for row in table.rows}) != 1:
+        return table
+    header, *rows = ([*row[:column], *row[column + 1 :]] for row in (table.header, *table.rows))
+    note = table.note
+    if (life := lives.pop()) != format_days(None):
+        note += (
+            f" A sensor's battery lasts {life} in every row: a sensor only sends its samples, "
+            "whatever the caches do with them."
+        )
+    return TextTable(header, rows, note, table.labels)

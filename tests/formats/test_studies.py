@@ -1,5 +1,6 @@
-"""Sweeps and comparisons of releases 0.2 and 0.3. Edit none of these folders."""
+"""Sweeps and comparisons of releases 0.2 and 0.3, and of format 2. Edit none of these folders."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -49,6 +50,37 @@ def test_a_sweep_resumes_to_the_stored_runs(tmp_path, name, arguments):
     journal.write_text("".join(journal.read_text().splitlines(keepends=True)[:3]))
     invoke("sweep", *arguments, folder, "--jobs", 1)
     assert_same_rows(folder / "runs.csv", STORED / name / "runs.csv")
+
+
+def test_a_sweep_of_format_1_grows_and_is_renamed(tmp_path, monkeypatch):
+    for module in ("reuse", "stores", "totals"):
+        monkeypatch.setattr(f"cachenet.study.{module}.__version__", "0.3.0")
+    folder = shutil.copytree(STORED / "entries-0.3", tmp_path / "sweep")
+    study = tmp_path / "study.toml"
+    study.write_text((STORED / "study.toml").read_text().replace('"ours"', '"theirs"'))
+    invoke("sweep", study, "--entry", "local", "--out", folder, "--jobs", 1)
+    invoke("sweep", study, "--seeds", 3, "--out", folder, "--jobs", 1)
+    for name, new in (("tuning.jsonl", 0), ("runs.jsonl", 4)):
+        then, now = ((path / name).read_text() for path in (STORED / "entries-0.3", folder))
+        assert now.startswith(then)
+        assert now.count("\n") == then.count("\n") + new
+
+
+def test_a_sweep_of_format_2_opens_and_its_keys_are_those_of_today(tmp_path):
+    stored = STORED.with_name("sweep-2")
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    invoke("report", folder)
+    assert "ours" in (folder / "report.html").read_text()
+    invoke("sweep", "--resume", folder, "--jobs", 1)
+    for name in ("runs.jsonl", "tuning.jsonl"):
+        assert (folder / name).read_bytes() == (stored / "sweep" / name).read_bytes()
+    assert_same_rows(folder / "runs.csv", stored / "sweep" / "runs.csv")
+    then, now = (
+        json.loads((path / "sweep.json").read_text()) for path in (stored / "sweep", folder)
+    )
+    assert json.dumps(now | {key: then[key] for key in ("cachenet", "versions")}) == json.dumps(
+        then
+    )
 
 
 def test_an_interrupted_comparison_opens_and_resumes(tmp_path):

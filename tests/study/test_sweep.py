@@ -86,20 +86,19 @@ def test_bad_input_is_refused_before_any_run(tmp_path, invoke, arguments, words)
     assert not (tmp_path / "out").exists()
 
 
-def test_a_folder_takes_only_its_own_sweep(tmp_path, invoke, own_data):
+def test_a_folder_takes_one_sweep_at_a_time_and_loses_no_run(tmp_path, invoke, own_data):
     out = tmp_path / "out"
     settings = own_data() | {"method": "local", "seeds": 2, "jobs": 1, "windows": 1, "out": out}
     invoke("sweep", **settings)
-    journal = (out / "runs.jsonl").read_bytes()
+    journal, before = (out / "runs.jsonl").read_bytes(), rows_of(out / "runs.csv")
     assert "RMSE" in invoke("sweep", **settings)
-    with pytest.raises(InputError, match="other settings"):
-        invoke("sweep", **settings, caches=2)
     with SweepFolder.open(out).locked(), pytest.raises(InputError, match="another sweep"):
-        invoke("sweep", resume=out)
-    own_data(seed=1)
-    with pytest.raises(InputError, match="has changed"):
-        invoke("sweep", resume=out)
+        invoke("sweep", **settings, caches=2)
     assert (out / "runs.jsonl").read_bytes() == journal
+    own_data(seed=1)
+    invoke("sweep", resume=out, jobs=1)
+    assert not {row["rmse"] for row in before} & {row["rmse"] for row in rows_of(out / "runs.csv")}
+    assert (out / "runs.jsonl").read_bytes().startswith(journal)
 
 
 def test_a_varied_name_is_no_formula_in_a_spreadsheet(tmp_path, invoke, own_data):

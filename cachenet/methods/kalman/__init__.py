@@ -128,7 +128,10 @@ class Kalman(Method):
         state.update(journal=journal.stored(), links=plain, places=shared.digest())
         estimate = yield from shared.estimate()
         recent = shared.tracker.recent if shared.tracker else ()
-        held = len(state["values"]) + sum(len(step.sensors) for step in recent)
+        # The recent steps hold the cache's own samples too, and a reading counts only once.
+        steps = enumerate(recent, shared.step - len(recent))
+        entries = [state["entries"], *(k * problem.sensors + step.sensors for k, step in steps)]
+        held = len(np.unique(np.concatenate(entries)))
         return estimate._replace(warning=warning or estimate.warning, stored=held)
 
     def estimate_at(

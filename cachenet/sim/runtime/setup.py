@@ -72,12 +72,17 @@ def as_sent(job: Job) -> Job:
 def private_copy(job: Job) -> Job:
     """Copy a job that is `as_sent`, so that what one party changes in it no other sees.
 
-    What is large cannot be changed, and stays shared.
+    What is large cannot be changed, and stays shared. A user's method is copied with its module.
     """
+    method = type(job.method)
+    if job.code:
+        from cachenet.sim.runtime.copies import copy_of  # A cache process has no use for it.
+
+        method = copy_of(method, job.code)
     problem, settings = job.problem, _fields(job.method)
     shared = [job.graph, problem.prior, *_arrays([_STORED.plain(problem), settings])]
     problem, settings = copy.deepcopy((problem, settings), {id(each): each for each in shared})
-    return dataclasses.replace(job, problem=problem, method=type(job.method)(**settings))
+    return dataclasses.replace(job, problem=problem, method=method(**settings))
 
 
 def _unpacked(packed: bytes, class_of: Callable[[str, Code | None], type[Method]]) -> Job:
