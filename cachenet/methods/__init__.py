@@ -187,10 +187,10 @@ def pickled(value: object, method: type, others: Iterable[ModuleType] = ()) -> b
             return bytes(cloudpickle.dumps(value))
 
 
-def run_module(name: str, path: str, content: bytes) -> ModuleType:
-    """Run the `content` of a method's file as a new module."""
-    module = ModuleType(name)
-    module.__file__, sys.modules[name] = path, module
+def run_module(path: str, content: bytes) -> ModuleType:
+    """Run the very bytes that were hashed as a new module, whatever happens to the file."""
+    module = ModuleType(f"cachenet_plugin_{_digest(content)[:16]}")
+    module.__file__, sys.modules[module.__name__] = path, module
     with _blaming(path):
         exec(compile(content, path, "exec", dont_inherit=True), vars(module))
     return module
@@ -216,10 +216,7 @@ def _installed_at_start() -> frozenset[str]:
     return frozenset(_entry_points())
 
 
-@functools.lru_cache(maxsize=32)
-def _run_file(path: str, content: bytes) -> ModuleType:
-    """Run the very bytes that were hashed, whatever happens to the file meanwhile."""
-    return run_module(f"cachenet_plugin_{_digest(content)[:16]}", path, content)
+_run_file = functools.lru_cache(maxsize=32)(run_module)
 
 
 @contextlib.contextmanager

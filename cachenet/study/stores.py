@@ -8,7 +8,6 @@ describes the files.
 import contextlib
 import functools
 import json
-import pickle
 import re
 import shutil
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
@@ -30,6 +29,7 @@ from cachenet.files.disk import (
     write_json,
 )
 from cachenet.methods import pickled
+from cachenet.sim.runtime.copies import unpickled
 from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study import legacy
 from cachenet.study.inputs import check_unchanged
@@ -79,7 +79,7 @@ class MemoryStore:
     def solve(self, tasks: Tasks) -> Generator[Run, None, None]:
         """Solve some experiments, and give each run once it is stored.
 
-        Workers get whole experiments, with the readings and any model, and so open no file.
+        Workers get whole experiments, with the readings and any model, and so need no file.
         """
         packed = ((run, pickled(each, type(each.job.method))) for run, each in tasks)
         with contextlib.closing(run_all(_summary, packed, self.jobs, self.scheduler)) as finished:
@@ -95,7 +95,7 @@ class MemoryStore:
 
 
 def _summary(task: tuple[Run, bytes]) -> Summary:
-    return execute(pickle.loads(task[1]))
+    return execute(unpickled(task[1]))
 
 
 @dataclass

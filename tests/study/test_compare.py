@@ -36,9 +36,9 @@ def test_every_method_that_fits_gives_what_it_gives_alone(tmp_path, invoke, monk
         assert int(row["overhead"]) == alone["bytes"]["overhead"]
         assert summary_of(folder / row["method"])["backend"] == "inline"
         # 2 caches × 3 samples × 3 steps; a cache holds 2 steps of its own, or of both.
-        # `kalman` keeps all 3 steps: its own samples as they are, and both caches' as codes.
+        # `kalman` keeps all 3 steps of both caches.
         assert row["readings_sent"] == "18"
-        assert row["readings_stored"] == {"flood": "12", "kalman": "27"}.get(row["method"], "6")
+        assert row["readings_stored"] == {"flood": "12", "kalman": "18"}.get(row["method"], "6")
     assert imread(folder / "error-against-bytes.png").std() > 0
 
 
@@ -124,3 +124,13 @@ def test_a_link_ranks_the_methods_by_energy_and_names_the_slow(tmp_path, invoke)
     assert "cannot keep up with a step of 10 min: cosr-aa." in " ".join(printed.split())
     energies = [float(row["link_energy"]) for row in rows_of(tmp_path / "compare.csv")]
     assert energies == sorted(energies, reverse=True)
+
+
+def test_a_sensors_battery_has_a_column_only_where_its_life_differs(tmp_path, invoke):
+    radio = {"link": "lora-sf7", "set": "step_seconds=10", "seeds": 1, "jobs": 1} | SMALL
+    same = invoke("sweep", vary="method=local,flood", out=tmp_path / "same", **radio)
+    assert "sensor battery" not in same
+    assert "A sensor's battery lasts" in " ".join(same.split())
+    del radio["measurements"]
+    other = invoke("sweep", vary="measurements=1,6", method="local", out=tmp_path / "b", **radio)
+    assert "sensor battery" in other

@@ -124,6 +124,14 @@ def test_a_class_without_a_file_is_known_by_its_code(solved, module):
     assert after(PLUG_IN.replace(".mean()", ".max()")) == 1
 
 
+def test_a_class_follows_a_global_that_was_changed_after_a_sweep(tmp_path, solved):
+    exec(PLUG_IN, cells := {"__name__": "__main__"})
+    assert solved(method=cells["Scaled"]) == 1
+    cells["FACTOR"] = 0.0
+    assert solved(method=cells["Scaled"]) == 1
+    assert rows_of(tmp_path / "out" / "sweep.csv")[0]["nmse_mean"] == "1.0"
+
+
 def test_changed_data_runs_only_its_own_points_again(tmp_path, own_data, solved):
     files = [own_data(stem=stem)["readings"] for stem in ("north", "south", "past")]
     given = {"method": "local", "positions": own_data()["positions"]}

@@ -12,6 +12,7 @@ import inspect
 import io
 import pickle
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
@@ -24,6 +25,8 @@ from cachenet.methods import pickled, run_module
 from cachenet.recovery.interface import Method
 from cachenet.recovery.options import Code
 
+_IMPORTING = threading.RLock()
+
 
 def is_users(module: str, file: object, method: type) -> bool:
     """Say whether a module is Python source in the method's package, or is not installed at all."""
@@ -32,27 +35,31 @@ def is_users(module: str, file: object, method: type) -> bool:
         return False
     if not (isinstance(file, str) and file.endswith(".py")):
         return False
-    return package == method.__module__.partition(".")[0] or not _is_installed(file)
+    is_own = package == method.__module__.partition(".")[0]
+    return is_own or package.startswith("cachenet_plugin_") or not _is_installed(file)
 
 
 def copy_of(method: type[Method], code: Code) -> type[Method]:
     """Run the method's file again, or else copy its class with all that it refers to."""
-    module, content = sys.modules.get(method.__module__), b""
-    # A class that came pickled, from Python or to a sweep's worker, has no file to run here.
-    if module and code.path.endswith(".py") and getattr(module, "__file__", None) == code.path:
-        with contextlib.suppress(OSError):
-            content = Path(code.path).read_bytes()
-    names = [name for name, each in vars(module or object).items() if each is method]
-    if not (module and names and hashlib.sha256(content).hexdigest() == code.digest):
-        return _copy_by_pickle(method)
-    with _imported_anew(method):
-        if code.entry_point:
-            # Its package may import it, so it must come by the usual way.
-            fresh = importlib.import_module(module.__name__)
-        else:
-            fresh = run_module(module.__name__, code.path, content)
-    copy: type[Method] = getattr(fresh, names[0])
-    return copy
+    # A class from Python comes pickled, and a worker on another host may not have the file.
+    with contextlib.suppress(OSError, InputError, ImportError, AttributeError):
+        content = Path(code.path).read_bytes() if code.path.endswith(".py") else b""
+        if hashlib.sha256(content).hexdigest() == code.digest:
+            with _imported_anew(method):
+                if code.entry_point:
+                    # Its package may import it, so it must come by the usual way.
+                    module = importlib.import_module(method.__module__)
+                else:
+                    module = run_module(code.path, content)
+            copy: type[Method] = getattr(module, code.class_name or method.__name__)
+            if copy is not method:
+                return copy
+    return _copy_by_pickle(method)
+
+
+def unpickled(content: bytes) -> Any:
+    """Undo `pickled`, with new classes even in the process that holds the originals."""
+    return _NewClasses(io.BytesIO(content)).load()
 
 
 @functools.cache
@@ -77,15 +84,16 @@ def _users_modules(method: type) -> dict[str, ModuleType]:
 @contextlib.contextmanager
 def _imported_anew(method: type) -> Iterator[None]:
     """In this block an import of one of the user's modules runs it again, and leaves no trace."""
-    before = _users_modules(method) | {method.__module__: sys.modules[method.__module__]}
-    for name in before:
-        del sys.modules[name]
-    try:
-        yield
-    finally:
-        for name in _users_modules(method):
+    with _IMPORTING:
+        before = _users_modules(method)
+        for name in before:
             del sys.modules[name]
-        sys.modules.update(before)
+        try:
+            yield
+        finally:
+            for name in _users_modules(method):
+                del sys.modules[name]
+            sys.modules.update(before)
 
 
 def _copy_by_pickle(method: type[Method]) -> type[Method]:
@@ -94,16 +102,16 @@ def _copy_by_pickle(method: type[Method]) -> type[Method]:
     except InputError:
         # One of the other modules holds what cannot be copied, such as a lock.
         content = pickled(method, method)
-    copy: type[Method] = _NewClasses(io.BytesIO(content)).load()
+    copy: type[Method] = unpickled(content)
     return copy
 
 
 class _NewClasses(pickle.Unpickler):
-    """cloudpickle gives back the very class that it pickled, unless it is not told which it was."""
+    """By itself, cloudpickle finds the original of a class by an id, and overwrites it."""
 
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)
         if not (module.startswith("cloudpickle") and name.startswith("_make_skeleton_")):
             return found
-        # The last argument but one is the id under which the class is remembered.
+        # The last argument but one is that id.
         return lambda *given: found(*given[:-2], None, given[-1])
