@@ -41,7 +41,9 @@ def swept(*entries, **settings):
     return cachenet.sweep(entries=listed, seeds=2, jobs=1, **FLAT, **settings)
 
 
-@pytest.mark.parametrize("channel", [{}, {"reliable": False, "loss": 0.3}, {"delay": 2}])
+@pytest.mark.parametrize(
+    "channel", [{}, {"reliable": False, "loss": 0.3}, {"delay": 2, "awake": 0.5}]
+)
 def test_the_costs_are_those_of_a_run_that_stops_at_the_target(channel):
     radio = {"link": "ieee802154", "step_seconds": 60}
     means = swept({"errors": "9182111"}, {"errors": "9182"}, target=2.5, **radio, **channel)
