@@ -90,11 +90,13 @@ class Mapping:
         if len(values) > MOST_READINGS:
             return faulty(f"its payload has more than {MOST_READINGS:,} readings")
         names = _Topic(topic, sensors, is_json=text.startswith("{"))
-        several = len({number for number, _ in values}) > 1
+        # If a message has several of the values, the n-th --mqtt-id goes with the n-th value.
+        paired = len({number for number, _ in values}) > 1 and len(self.ids) == len(self.values)
         found: list[FeedReading] = []
         first_place: dict[str | None, int] = {}
         for number, value in values:
-            sensor, entity = self._sensor(value, self._id_places(number, several), names)
+            id_places = _beside(self.ids or _IDS, self.values, number, paired)
+            sensor, entity = self._sensor(value, id_places, names)
             spare = first_place.setdefault(sensor, number) != number
             offer = self._offer(sensor, value, number)
             found.append(FeedReading(offer, topic, entity, self.values[number] if spare else ""))
@@ -116,11 +118,6 @@ class Mapping:
     @cached_property
     def _not_values(self) -> set[str]:
         return {*(self.ids or _IDS), *(self.times or _TIMES)}
-
-    def _id_places(self, number: int, several: bool) -> Sequence[str]:
-        # Like options pair up in their order, where a message has several of the values.
-        paired = several and len(self.ids) == len(self.values)
-        return _beside(self.ids or _IDS, self.values, number, paired)
 
     def _sensor(
         self, value: _Value, places: Sequence[str], topic: "_Topic"
@@ -163,10 +160,10 @@ class Feed(NamedTuple):
 class Sources:
     """Notices a sensor that is fed from several places.
 
-    Unlike entities under one id, such as `a/temperature` and `a/humidity`, are never averaged: the
-    first keeps the sensor, until it has been silent for `patience` seconds. Nor are `pantry` and
-    `cellar/pantry`, of which the shorter keeps it. Topics that differ otherwise, such as those of
-    two gateways, may well carry one quantity, and are only reported.
+    Different quantities under one id, such as `a/temperature` and `a/humidity`, are never averaged.
+    The first that came feeds the sensor, until it has been silent for `patience` seconds. Of the
+    topics `pantry` and `cellar/pantry`, only the shorter feeds it. Topics that differ otherwise,
+    such as those of two gateways, may well carry one quantity, and are only reported.
 
     Attributes:
         clashes: By sensor, when it was last fed from a second place, and words that say so.
@@ -187,7 +184,7 @@ class Sources:
             both = f"{_origin(held)} and {_origin(found)} both feed the sensor {offer.sensor}"
             remedy = "narrow the filter or --mqtt-value, or give --mqtt-merge if they are alike"
             is_in_topics = offer.sensor in held.topic and offer.sensor in found.topic
-            longer = (found.topic.count("/") - held.topic.count("/")) * is_in_topics
+            longer = found.topic.count("/") - held.topic.count("/") if is_in_topics else 0
             if held.entity == found.entity and not longer:
                 self.clashes[offer.sensor] = now, f"{both}, and both are stored: {remedy}"
             elif longer < 0 or now > heard + self._patience:
@@ -238,7 +235,8 @@ def _follow(
     elif (item := _item(content, head)) is not _ABSENT:
         yield from _follow(path, at + len(head) + 1, item, holders, key)
     elif isinstance(content, list) and not head.isdecimal():
-        at += 2 * (head == _EVERY)
+        if head == _EVERY:
+            at += len("*.")
         for item in content:
             yield from _follow(path, at, item, (*holders, (path[:at], item)), key)
     elif isinstance(content, dict) and head == _EVERY:
