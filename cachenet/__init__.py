@@ -3,8 +3,19 @@
 The names exported here are the whole public API. Submodules may change between releases.
 """
 
-from cachenet.api import Filled, Result, compare, fill, run, sweep
+from cachenet.api import Filled, Result, compare, fill, report, run, sweep, train
 from cachenet.errors import InputError, RunError
 from cachenet.version import __version__ as __version__
 
-__all__ = ["Filled", "InputError", "Result", "RunError", "compare", "fill", "run", "sweep"]
+__all__ = [
+    "Filled",
+    "InputError",
+    "Result",
+    "RunError",
+    "compare",
+    "fill",
+    "report",
+    "run",
+    "sweep",
+    "train",
+]

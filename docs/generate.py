@@ -139,7 +139,8 @@ def _python() -> Iterator[str]:
     yield "# Python reference"
     yield "The names on this page are the whole public API. They keep working in later releases."
     running = [cachenet.run, cachenet.Result, api.Message, cachenet.sweep, cachenet.compare]
-    running += [cachenet.fill, cachenet.Filled, cachenet.InputError, cachenet.RunError]
+    running += [cachenet.report, cachenet.train, cachenet.fill, cachenet.Filled]
+    running += [cachenet.InputError, cachenet.RunError]
     yield "## cachenet"
     for member in running:
         yield from _describe(member.__name__, member, "###")

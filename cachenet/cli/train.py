@@ -1,24 +1,19 @@
 """`cachenet train`."""
 
-import math
-import os
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
+from cachenet.api.training import checkpoint_of, record_as_json, train_to_file
 from cachenet.cli.display import print_labelled, progress_in_percent
 from cachenet.cli.help import Option
 from cachenet.cli.options import JSON, SettingsCommand, scenario_options, setting_option
-from cachenet.errors import InputError
-from cachenet.methods.deep.model import Model, write_model
+from cachenet.methods.deep.model import Model
 from cachenet.methods.deep.weights import Architecture, Layers, Messages
-from cachenet.sim.scenario import read_scenario
-from cachenet.sim.scenario.experiment import prepare
 from cachenet.study.tables import format_bytes, format_error
-from cachenet.study.training import require_jax
-from cachenet.study.training.recipe import Preset, Recipe
+from cachenet.study.training.recipe import MOST_STAGES, Preset, Recipe
 
 if TYPE_CHECKING:
     from cachenet.study.training.checkpoint import Snapshot
@@ -45,7 +40,7 @@ _FOR_RUNS_ONLY = (
         click.Choice(get_args(Layers)),
         default="compact",
     ),
-    Option("--stages K", "Number of stages.", click.IntRange(1, 1000), default=10),
+    Option("--stages K", "Number of stages.", click.IntRange(1, MOST_STAGES), default=10),
     Option(
         "--preset",
         "The training schedule: quick makes 3,000 updates of 32 windows, and paper 32,000 of 500.",
@@ -83,44 +78,24 @@ def command(
     the network on which the model will run, and then run that with --method deep --model FILE.
     """
     recipe = Recipe(Architecture(messages, layers, stages), **budget)
-    if recipe.minutes is not None and not 0 < recipe.minutes < math.inf:
-        raise InputError(f"--minutes {recipe.minutes:g} is no budget: give a positive number")
-    checkpoint = _checkpoint_for(out, resume)
-    require_jax()
-    from cachenet.study.training.loop import Trainer
-
-    # Training starts from Algorithm 1, whichever method the scenario would run.
-    trainer = Trainer(
-        prepare(read_scenario(scenario_file, overrides | {"method": "cosr-aa"})), recipe
-    )
-    if resume:
-        trainer.resume(checkpoint)
     try:
-        with progress_in_percent("training") as show:
-            model = trainer.run(checkpoint, lambda share, state: show(share, _words(state)))
+        with progress_in_percent("part") as show:
+            model, recipe = train_to_file(
+                scenario_file,
+                overrides,
+                recipe,
+                out,
+                resume=resume,
+                report=lambda share, state: show(share, _words(state)),
+            )
     except KeyboardInterrupt:
-        if checkpoint.exists():
+        if checkpoint_of(out).exists():
             click.echo("to go on from the last checkpoint, add --resume to the command", err=True)
         raise
-    write_model(out, model)
-    checkpoint.unlink(missing_ok=True)
     if as_json:
-        click.echo(model.record.model_dump_json(exclude={"purpose": {"seen_steps"}}))
+        click.echo(record_as_json(model))
     else:
-        _print_result(model, out, trainer.recipe.until)
-
-
-def _checkpoint_for(out: Path, resume: bool) -> Path:
-    if os.path.lexists(out):
-        raise InputError(f"{out} exists, and is never overwritten: give a new --out")
-    checkpoint = Path(f"{out}.checkpoint")
-    if resume and not os.path.lexists(checkpoint):
-        raise InputError(f"there is no {checkpoint} to resume: leave out --resume")
-    if not resume and os.path.lexists(checkpoint):
-        raise InputError(f"{checkpoint} holds an unfinished run: add --resume, or give a new --out")
-    if not (os.access(out.parent, os.W_OK) and out.parent.is_dir()):
-        raise InputError(f"{out.parent} is no folder that you can write to: give another --out")
-    return checkpoint
+        _print_result(model, out, recipe.until)
 
 
 def _words(state: "Snapshot") -> str:

@@ -16,19 +16,21 @@ from cachenet.study.report.page import Page, is_report, to_html
 from cachenet.study.report.paper import write_paper
 from cachenet.study.report.plots.charts import draw
 from cachenet.study.report.plots.style import save
+from cachenet.study.report.selection import Options, Selection
 from cachenet.study.results import Results
 from cachenet.study.run_folder import read_settings, read_summary
 from cachenet.study.stores import COMPARISON, SWEEP, ComparisonFolder, SweepFolder
 
 _RUN = "summary.json"
+_DEFAULTS = Options()
 
 
 def write_report(
-    folder: Path, target: Path, *, paper: Path | None = None, decibels: bool = False
+    folder: Path, target: Path, *, paper: Path | None = None, options: Options = _DEFAULTS
 ) -> None:
     """Write the page of `folder` to `target`, which may replace an earlier report and no more.
 
-    `paper` is a folder for the figures and the table. `decibels` applies to a study's figures.
+    `paper` is a folder for the figures and the table. The `options` apply to it and to the page.
     """
     with reading(folder):
         kind = next((name for name in (COMPARISON, SWEEP, _RUN) if (folder / name).is_file()), "")
@@ -39,16 +41,18 @@ def write_report(
         check_target(target)
         command = "compare" if kind == COMPARISON else "sweep"
         if kind == _RUN:
-            page, results = run_page(folder), _as_study(folder) if paper else None
+            options.refuse_for("a single run")
+            page = run_page(folder)
+            selection = Selection(_as_study(folder), options) if paper else None
         else:
             store = (ComparisonFolder if kind == COMPARISON else SweepFolder).open(folder)
-            results = Results(store.study, store.read())
+            selection = Selection(Results(store.study, store.read()), options)
             if isinstance(store, ComparisonFolder) and not store.study.axes:
-                page = comparison_page(store, results, decibels=decibels)
+                page = comparison_page(store, selection)
             else:
-                page = sweep_page(results, command, decibels=decibels)
-    if paper and results:
-        write_paper(results, command, paper, decibels=decibels)
+                page = sweep_page(selection, command)
+    if paper and selection:
+        write_paper(selection, command, paper)
     write_page(page, target)
 
 
@@ -67,7 +71,10 @@ def write_page(page: Page, target: Path) -> None:
 
 def write_plot(results: Results, folder: Path) -> None:
     """Write the plot that every comparison's folder has, if any run has an error."""
-    for chart in Figures(results).trade_offs()[:1]:
+    if not results.points:
+        return
+    charts = Figures(Selection(results, Options(x="bytes"))).costs
+    for chart in [each for each in charts if each.y.is_error][:1]:
         save(draw(chart), folder / "error-against-bytes.png")
 
 

@@ -9,9 +9,9 @@ from cachenet.study.report.choice import CLOSE, by_energy, choose
 from cachenet.study.report.explorer import MOST_CELLS, explorer
 from cachenet.study.report.figures import Figures, reading_guide
 from cachenet.study.report.page import Block, Page, PlotRow, Remark, Section
+from cachenet.study.report.selection import Selection
 from cachenet.study.report.sentences import listed, sentence
 from cachenet.study.report.stored_run import Recovered, StoredRun
-from cachenet.study.results import Results
 from cachenet.study.stores import ComparisonFolder
 from cachenet.study.summary import Outcome, telling_error
 from cachenet.study.tables import comparison_table, radio_table
@@ -22,10 +22,11 @@ _OWN_REPORTS = (
 )
 
 
-def comparison_page(folder: ComparisonFolder, results: Results, *, decibels: bool) -> Page:
+def comparison_page(folder: ComparisonFolder, selection: Selection) -> Page:
     """Give the page of a comparison in which no setting is varied. It may be unfinished."""
-    study, figures = folder.study, Figures(results, decibels=decibels)
-    planned = dict(zip(results.labels, folder.run_folders, strict=True))
+    study, results, figures = folder.study, selection.results, Figures(selection)
+    paths = dict(zip(selection.all_labels, folder.run_folders, strict=True))
+    planned = {label: paths[label] for label in results.labels}
     begun = [label for label, path in planned.items() if (path / "summary.json").is_file()]
     if not begun:
         raise InputError(f"{folder.path} holds no method's run: run the comparison again")
@@ -58,6 +59,7 @@ def comparison_page(folder: ComparisonFolder, results: Results, *, decibels: boo
         warnings=[*_doubts(outcomes, absent, {(*each.times,) for _, each in fields}), *urgent],
         figures=sections.key_figures(choice.chosen, error, "", "Choose") if choice.chosen else [],
         scope=[
+            selection.words(),
             f"{sentences.span(shown.outcome, len(times))} {sentences.learning(outcomes)}",
             _rule(outcomes) if choice.chosen else "",
             sentences.sampling(shown.outcome),
@@ -73,7 +75,7 @@ def comparison_page(folder: ComparisonFolder, results: Results, *, decibels: boo
                     Remark(_OWN_REPORTS),
                 ],
             ),
-            Section("How fast does each converge?", [sections.chart_row(figures.traces())]),
+            Section("How fast does each converge?", [sections.chart_row(figures.traces)]),
             sections.reference(
                 settings | sections.entry_settings(study),
                 "Those in which no two methods differ. Each method's scenario.toml has them all.",
@@ -134,7 +136,9 @@ def _accuracy(outcomes: Sequence[Outcome], error: str, chosen: Outcome | None) -
 def _cost(
     outcomes: Sequence[Outcome], error: str, shown: StoredRun, figures: Figures
 ) -> list[Block]:
-    charts = [] if len(outcomes) < 2 or outcomes[0].fills_gaps else figures.trade_offs()
+    charts = [] if outcomes[0].fills_gaps else figures.costs
+    # One method has no trade-off to show, though it may have a target.
+    charts = [chart for chart in charts if len(outcomes) > 1 or not chart.x]
     network = sections.network_picture(shown, f"The network, under {shown.outcome.label}")
     return [
         radio_table(outcomes, error),

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from cachenet.base.text import counted
 from cachenet.study.report import sections, sentences
-from cachenet.study.report.figures import MOST_PANELS, MOST_PARTS, Figures, reading_guide
+from cachenet.study.report.figures import Figures, reading_guide
 from cachenet.study.report.page import Block, Page, Remark, Section
 from cachenet.study.report.ranking import Ranking
+from cachenet.study.report.selection import Selection
 from cachenet.study.report.sentences import listed, sentence
 from cachenet.study.results import Results
 from cachenet.study.summary import BYTES, Outcome
@@ -20,16 +21,13 @@ _MEANINGS = {
 }
 
 
-def sweep_page(results: Results, command: str, *, decibels: bool) -> Page:
+def sweep_page(selection: Selection, command: str) -> Page:
     """Give the page of a study, which may be unfinished. `command` is the one that resumes it."""
-    study, runs = results.study, results.runs
-    figures, ranking = Figures(results, decibels=decibels), Ranking(results)
-    errors, trade_offs = figures.errors(), figures.trade_offs()
-    traces, costs = figures.traces(), figures.costs()
-    guide = reading_guide([*errors, *trade_offs, *traces, *costs], len(study.seeds))
-    if len(results.conditions) > MOST_PANELS * MOST_PARTS:
-        guide += f" A figure shows at most {MOST_PANELS * MOST_PARTS} panels."
-    accuracy: list[Block] = [ranking.winners(), sections.chart_row(errors)]
+    results, figures = selection.results, Figures(selection)
+    study, runs, ranking = results.study, results.runs, Ranking(results)
+    guide = reading_guide(figures.all(), len(study.seeds))
+    accuracy: list[Block] = [sections.chart_row(figures.errors), _other_figures(selection)]
+    accuracy += [ranking.winners()]
     if runs:
         accuracy += [sweep_table(results, scope=False), *sections.tuning_blocks(results)]
         accuracy += [Section("Paired differences", [ranking.differences()], folded=True)]
@@ -46,11 +44,11 @@ def sweep_page(results: Results, command: str, *, decibels: bool) -> Page:
         answer=ranking.answer() if runs else ["No run has finished."],
         warnings=_warnings(results, command),
         figures=[],
-        scope=[*_scope(results, runs), guide.strip()],
+        scope=[selection.words(), *_scope(results, runs), guide],
         sections=[
             Section("How good is each?", accuracy),
-            Section("What does each cost?", [sections.chart_row([*trade_offs, *costs]), ledger]),
-            Section("How fast does each converge?", [sections.chart_row(traces)]),
+            Section("What does each cost?", [sections.chart_row(figures.costs), ledger]),
+            Section("How fast does each converge?", [sections.chart_row(figures.traces)]),
             sections.reference(
                 settings | {"seeds": study.seeds} | sections.entry_settings(study),
                 "Those that were given. The others have their defaults.",
@@ -58,6 +56,12 @@ def sweep_page(results: Results, command: str, *, decibels: bool) -> Page:
             ),
         ],
     )
+
+
+def _other_figures(selection: Selection) -> Remark | None:
+    if not (selection.free and selection.results.runs):
+        return None
+    return Remark("For other figures, run cachenet report with --x, --where or --entry.")
 
 
 def _title(results: Results) -> str:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from cachenet.base.text import counted
 from cachenet.study.report import sentences
 from cachenet.study.report.choice import CLOSE, by_energy
-from cachenet.study.report.figures import setting_words
+from cachenet.study.report.selection import setting_words
 from cachenet.study.report.sentences import listed, rounded
 from cachenet.study.results import ROUNDING, Mean, PointResult, Results, front_runners
 from cachenet.study.tables import TextTable, format_bytes, format_energy

@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from cachenet.base.stored_names import StoredNames
-from cachenet.methods.deep.weights import Architecture
+from cachenet.errors import InputError
+from cachenet.methods.deep.weights import Architecture, Layers, Messages
 
 Preset = Literal["quick", "paper"]
+MOST_STAGES = 1000
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,21 @@ class Recipe:
     minutes: float | None = None
     until: int | None = None
     """Users' readings are trained on before this step. Default: their first half."""
+
+    def __post_init__(self) -> None:
+        given = self.architecture._asdict() | vars(self)
+        for name, kind in (("messages", Messages), ("layers", Layers), ("preset", Preset)):
+            if given[name] not in get_args(kind):
+                choices = ", ".join(get_args(kind))
+                raise InputError(f"{name} = {given[name]!r}: choose among {choices}")
+        if type(stages := given["stages"]) is not int or not 1 <= stages <= MOST_STAGES:
+            raise InputError(f"stages = {stages!r}: give a whole number from 1 to {MOST_STAGES}")
+        for name in ("updates", "until"):
+            if given[name] is not None and (type(given[name]) is not int or given[name] < 1):
+                raise InputError(f"{name} = {given[name]!r}: give a whole number from 1")
+        minutes = 1 if self.minutes is None else self.minutes
+        if not (isinstance(minutes, int | float) and 0 < minutes < math.inf):
+            raise InputError(f"minutes = {minutes!r} is no budget: give a positive number")
 
     @property
     def schedule(self) -> Schedule:

@@ -1,12 +1,13 @@
-"""Drawing a study's figures: series of means with their intervals, in panels on shared axes.
+"""Drawing a study's figures: series of means with their intervals.
 
-One `Chart` is drawn wide for a page or at a column's width for a paper, and gives its own data.
+One `Chart` is drawn for a page or at a column's width for a paper, and gives its own data.
 Every series differs from the others in marker and dashes as well as in colour, so grey will do.
 """
 
+import functools
 import math
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -15,21 +16,25 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import EngFormatter, FixedLocator, FuncFormatter, NullLocator
 
-from cachenet.study.report.plots.style import (
-    FAINT,
-    new_figure,
-    scale_y,
-    short,
-    styled,
-    write_labels,
+from cachenet.study.report.plots.scales import (
+    NEVER,
+    Place,
+    Quantity,
+    YAxis,
+    cost_axis,
+    setting_axis,
 )
+from cachenet.study.report.plots.style import FAINT, new_figure, short, styled, write_labels
 from cachenet.study.results import Mean
 
 COLUMN = 3.3
 """Inches. A column of a two-column paper has from 3.2 to 3.5."""
+MOST_IN_A_LEGEND = 10
+"""Looks alone cannot tell more series apart, so those get their names or numbers in the plot."""
 _MARKERS_ON_A_CURVE = 3
+_LINE = 1.25
+"""The height of a line of names, in units of the font's size."""
 _FRONTIER = "best for each budget"
 _FRONTIER_STYLE: dict[str, Any] = {
     "color": "#bdbdbd",
@@ -37,18 +42,6 @@ _FRONTIER_STYLE: dict[str, Any] = {
     "alpha": 0.6,
     "zorder": 1.6,
 }
-Place = Callable[[Any, int], float]
-"""Gives the x coordinate of a value in the series of this number."""
-
-
-class Quantity(NamedTuple):
-    """What an axis shows. `name` is its column in the data."""
-
-    name: str
-    label: str
-    unit: str = ""
-    decibels: int = 0
-    """10 to show a ratio of powers in decibels, 20 for an amplitude, and 0 for neither."""
 
 
 class ChartPoint(NamedTuple):
@@ -58,12 +51,6 @@ class ChartPoint(NamedTuple):
     y: Mean
     counts: bool = True
     note: str = ""
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """The 95% interval. One that nears zero ends at the lowest run: a log axis has no zero."""
-        value, margin, least = self.y
-        return (least if margin > 0.9 * value else value - margin), value + margin
 
 
 @dataclass(frozen=True)
@@ -78,239 +65,219 @@ class Series:
 
 @dataclass(frozen=True)
 class Chart:
-    """A figure, with the series of each panel under the panel's title.
+    """A figure of `y` against `x`, which is a setting or a cost. Without `x`, it ranks the series.
 
-    If `x` is a cost, its axis is logarithmic, and `frontier` may mark the best error for each
-    budget. If it is a setting, the series stand a little apart, so that no bar hides another.
+    Attributes:
+        held: Words for the settings that have one value in the whole figure.
+        values: Those of the setting `x`, in their order. A cost has none.
+        frontier: Whether to mark the best error for each budget.
     """
 
     title: str
     caption: str
-    x: Quantity
+    x: Quantity | None
     y: Quantity
-    panels: Mapping[str, Sequence[Series]]
-    is_cost: bool = False
+    series: Sequence[Series]
+    held: str = ""
+    values: Sequence[Any] = ()
     frontier: bool = False
 
     @property
     def marks(self) -> list[ChartPoint]:
-        return [mark for panel in self.panels.values() for each in panel for mark in each.marks]
+        return [mark for each in self.series for mark in each.marks]
+
+    @functools.cached_property
+    def y_axis(self) -> YAxis:
+        ends = [end for mark in self.marks for end in interval(mark.y)]
+        return YAxis(self.y, [mark.y.value for mark in self.marks], ends)
+
+    @functools.cached_property
+    def best(self) -> list[tuple[int, ChartPoint]]:
+        """The marks with a lower error than all that cost no more, and their series' numbers."""
+        marks = [(n, m) for n, series in enumerate(self.series) for m in series.marks if m.counts]
+        best: list[tuple[int, ChartPoint]] = []
+        for number, mark in sorted(marks, key=lambda each: (each[1].x, each[1].y.value)):
+            if not best or mark.y.value < best[-1][1].y.value:
+                best.append((number, mark))
+        return best
 
     def records(self) -> list[dict[str, Any]]:
-        """Give a row for each mark, as it is drawn."""
+        """Give a row for each mark. One in a band has its true value."""
         rows, name = [], f"{self.y.name}_db" if self.y.decibels else self.y.name
-        for title, panel in self.panels.items():
-            best = best_for_budget(panel) if self.frontier else []
-            for series in panel:
-                for mark in series.marks:
-                    parts = zip(("mean", "low", "high"), (mark.y.value, *mark.ends), strict=True)
-                    rows.append(
-                        {"panel": title, "label": series.label, "note": mark.note}
-                        | {self.x.name: mark.x}
-                        | {f"{name}_{part}": self.height(value) for part, value in parts}
-                        | ({"best": any(mark is each for each in best)} if self.frontier else {})
-                    )
+        for number, series in enumerate(self.series):
+            for mark in series.marks:
+                parts = zip(("mean", "low", "high"), (mark.y.value, *interval(mark.y)), strict=True)
+                note = mark.note or (NEVER if mark.y.value == math.inf else "")
+                row: dict[str, Any] = {"panel": self.held, "label": series.label, "note": note}
+                row |= {self.x.name: mark.x} if self.x else {}
+                row |= {f"{name}_{part}": self._number(value) for part, value in parts}
+                rows.append(row | ({"best": (number, mark) in self.best} if self.frontier else {}))
         return rows
 
-    def height(self, value: float) -> float:
-        """Give a value's y coordinate. Zero has none in decibels."""
-        if not self.y.decibels:
-            return value
-        return self.y.decibels * math.log10(value) if value > 0 else math.nan
+    def _number(self, value: float) -> float | None:
+        if self.y.decibels:
+            value = self.y.decibels * math.log10(value) if value > 0 else math.nan
+        return value if math.isfinite(value) else None
 
 
-def best_for_budget(panel: Sequence[Series]) -> list[ChartPoint]:
-    """Give the marks that have a lower error than all that cost no more."""
-    marks = (m for series in panel for m in series.marks if m.counts and math.isfinite(m.y.value))
-    best: list[ChartPoint] = []
-    for mark in sorted(marks, key=lambda mark: (mark.x, mark.y.value)):
-        if not best or mark.y.value < best[-1].y.value:
-            best.append(mark)
-    return best
+def interval(mean: Mean) -> tuple[float, float]:
+    """Give the 95% interval. One that nears zero ends at the lowest run: a log axis has no zero."""
+    value, margin, least = mean
+    return (least if margin > 0.9 * value else value - margin), value + margin
 
 
 @styled()
 def draw(chart: Chart, *, paper: bool = False) -> Figure:
     """Draw a chart for a page, or for one column of a paper."""
-    count = len(chart.panels)
-    columns = min(count, 2 if paper or count == 4 else 3)
-    rows, size = math.ceil(count / columns), 7.5 if paper else 10
-    width = COLUMN if paper else 4.8 if count == 1 else 9.6
-    height = (
-        (2.3 if paper else 3.3)
-        if count == 1
-        else 0.4 + rows * (min(1.6, 6.2 / rows) if paper else 2.5)
-    )
-    with matplotlib.rc_context({"font.size": size, "axes.titlesize": size}):
+    count, size = len(chart.series), 7.5 if paper else 10
+    many = count > MOST_IN_A_LEGEND
+    width, height = (COLUMN, 2.3) if paper else (7.5, 4.4) if many and chart.x else (4.8, 3.3)
+    lists_names = not chart.x or (many and bool(chart.values))
+    if lists_names:
+        height = max((_LINE * 0.9 * count + 6) * size / 72, height if chart.x else 0)
+    elif many and paper:
+        height = 2.9
+    with matplotlib.rc_context({"font.size": size}):
         figure = new_figure(width, height)
-        grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
-        panels, room = list(grid[:count]), (width - 0.6) / columns * 72 / size
-        for spare in grid[count:]:
-            spare.remove()
-        place = (_cost_axis if chart.is_cost else _setting_axis)(chart, panels, room)
-        for axes, (title, panel) in zip(panels, chart.panels.items(), strict=True):
-            axes.set_title(title.replace(", ", ",\n") if len(title) > 1.6 * room else title)
-            axes.tick_params(labelsize=0.9 * size, length=2.5, pad=2)
-            _draw_panel(axes, chart, panel, place, size)
-        for axes in panels[-columns:]:
-            axes.tick_params(labelbottom=True)
-            axes.set_xlabel(chart.x.label)
-        y_label = _scale_y(panels[0], chart)
-        for axes in panels[::columns]:
-            axes.set_ylabel(y_label)
-        _legend(figure, chart, size)
-        _write_notes(figure, panels, chart, place, size)
+        axes, room = figure.subplots(), (width - 0.6) * 72 / size - 12 * lists_names
+        axes.set_title(textwrap.fill(chart.held, 50), size=0.9 * size, pad=4)
+        axes.tick_params(labelsize=0.9 * size, length=2.5, pad=2)
+        if not chart.x:
+            _draw_ranking(axes, chart, size, room)
+            return figure
+        if chart.values:
+            place = setting_axis(axes, chart.values, count, room)
+        else:
+            costs = [[mark.x for mark in series.marks] for series in chart.series]
+            place = cost_axis(axes, costs, chart.x.unit, room)
+        axes.set_xlabel(chart.x.label)
+        chart.y_axis.set_up(axes)
+        _draw_series(axes, chart, place, size)
+        if lists_names:
+            _write_names(axes, chart, place, size)
+        else:
+            _legend(figure, chart, size, numbered=many)
+            _write_notes(figure, axes, chart, place, size, numbered=many)
     return figure
 
 
-def _draw_panel(
-    axes: Axes, chart: Chart, panel: Sequence[Series], place: Place, size: float
-) -> None:
-    labels = _labels(chart)
-    for series in panel:
-        number = labels.index(series.label)
+def _draw_series(axes: Axes, chart: Chart, place: Place, size: float) -> None:
+    y_axis = chart.y_axis
+    for number, series in enumerate(chart.series):
         x = np.array([place(mark.x, number) for mark in series.marks])
-        y = np.array([chart.height(mark.y.value) for mark in series.marks])
-        look, shown = _look(series, size), list(range(len(x)))
+        y = np.array([y_axis.mean(mark.y.value) for mark in series.marks])
+        look, shown = _look(chart, series, size), list(range(len(x)))
         axes.plot(x, y, **look, markevery=[])
         if series.kind == "curve":
             # Staggered from series to series, so that the bars of equal curves stay apart.
-            spots = (np.arange(_MARKERS_ON_A_CURVE) + number / len(labels)) / _MARKERS_ON_A_CURVE
-            spread = np.searchsorted(x, x[0] * (x[-1] / x[0]) ** spots)
+            spots = np.arange(_MARKERS_ON_A_CURVE) + number / len(chart.series)
+            spread = np.searchsorted(x, x[0] * (x[-1] / x[0]) ** (spots / _MARKERS_ON_A_CURVE))
             shown = sorted({*np.minimum(spread, len(x) - 1).tolist(), len(x) - 1})
-        ends = np.array([[chart.height(end) for end in series.marks[n].ends] for n in shown])
-        axes.vlines(x[shown], ends[:, 0], ends[:, 1], colors=look["color"], linewidths=0.8)
-        for counts, fill in ((True, look.get("fillstyle", "full")), (False, "none")):
+            shown = shown[-1:] if len(chart.series) > MOST_IN_A_LEGEND else shown
+        ends = np.array([y_axis.bar(interval(series.marks[n].y)) for n in shown])
+        axes.vlines(x[shown], *ends.T, colors=look["color"], linewidths=0.7 * look["linewidth"])
+        for counts in (True, False):
             chosen = [n for n in shown if series.marks[n].counts == counts]
-            dots: dict[str, Any] = look | {"linestyle": "", "fillstyle": fill}
-            axes.plot(x[chosen], y[chosen], **dots, zorder=3)
-    if chart.frontier and (best := best_for_budget(panel)):
-        edge = [place(mark.x, labels.index(_owner(mark, panel))) for mark in best]
-        levels = [chart.height(mark.y.value) for mark in (*best, best[-1])]
+            axes.plot(x[chosen], y[chosen], **_dots(look, counts), zorder=3)
+    if chart.frontier and (best := chart.best):
+        edge = [place(mark.x, number) for number, mark in best]
+        levels = [y_axis.mean(mark.y.value) for _, mark in (*best, best[-1])]
         axes.step([*edge, axes.get_xlim()[1]], levels, where="post", **_FRONTIER_STYLE)
 
 
-def _owner(mark: ChartPoint, panel: Sequence[Series]) -> str:
-    return next(series.label for series in panel if any(mark is each for each in series.marks))
+def _draw_ranking(axes: Axes, chart: Chart, size: float, room: float) -> None:
+    """A row for each series, with the least cost at the top."""
+    ranked = sorted(chart.series, key=lambda series: series.marks[0].y.value)
+    means = [series.marks[0].y for series in ranked]
+    place = cost_axis(axes, [[mean.value, *interval(mean)] for mean in means], chart.y.unit, room)
+    for row, (series, mean) in enumerate(zip(ranked, means, strict=True)):
+        if mean.value == math.inf:
+            look: dict[str, Any] = {"color": FAINT, "size": 0.9 * size, "style": "italic"}
+            where = axes.get_yaxis_transform()
+            words = f"only in {note}" if (note := series.marks[0].note) else f"{NEVER} reached"
+            axes.text(1, row, words, ha="right", va="center", transform=where, **look)
+            continue
+        look = _look(chart, series, size)
+        ends = [place(end, row) for end in interval(mean)]
+        axes.hlines(row, *ends, colors=look["color"], linewidths=0.8)
+        axes.plot(place(mean.value, row), row, **_dots(look, series.marks[0].counts), zorder=3)
+    axes.set_yticks(range(len(ranked)), [_name(series.label, 30) for series in ranked])
+    axes.set_ylim(len(ranked) - 0.4, -0.6)
+    axes.grid(False, axis="y")
+    for row in range(sum(mean.value < math.inf for mean in means)):
+        axes.axhline(row, color="#e4e4e4", linewidth=0.6, zorder=0.5)
+    # The names take much of the width, so the label may have to reach under them.
+    axes.set_xlabel(chart.y.label, loc="right")
 
 
-def _labels(chart: Chart) -> list[str]:
-    return list(dict.fromkeys(each.label for panel in chart.panels.values() for each in panel))
-
-
-def _look(series: Series, size: float) -> dict[str, Any]:
+def _look(chart: Chart, series: Series, size: float) -> dict[str, Any]:
+    size *= 0.8 if len(chart.series) > MOST_IN_A_LEGEND else 1
     joined = series.kind != "points" and len(series.marks) > 1
-    plain = {"linewidth": 0.12 * size, "markersize": 0.52 * size, "markeredgewidth": 0.7}
+    plain = {"linewidth": 0.12 * size, "markersize": 0.55 * size, "markeredgewidth": 0.6}
     return {**plain, **series.style} | ({} if joined else {"linestyle": ""})
 
 
-def _scale_y(axes: Axes, chart: Chart) -> str:
-    """Scale the y axis that all panels share, and give its label."""
-    if chart.y.decibels:
-        return f"{chart.y.label}, in dB"
-    values = [value for mark in chart.marks for value in (mark.y.value, *mark.ends)]
-    scale_y(axes, values, chart.y.unit)
-    return chart.y.label
+def _dots(look: Mapping[str, Any], counts: bool = True) -> dict[str, Any]:
+    return {**look, "linestyle": ""} | ({} if counts else {"fillstyle": "none"})
 
 
-def _setting_axis(chart: Chart, panels: Sequence[Axes], room: float) -> Place:
-    """Numbers go on a scale, which is logarithmic if that spreads them more evenly."""
-    values = list(dict.fromkeys(mark.x for mark in chart.marks))
-    spots, numeric = np.arange(len(values), dtype=float), str not in map(type, values)
-    if numeric and len(values) > 1:
-        values.sort()
-        scales = [np.array(values, dtype=float), *([np.log(values)] if values[0] > 0 else [])]
-        spots = max(scales, key=lambda each: round(np.diff(each).min() / np.ptp(each), 6))
-    span, count = float(np.ptp(spots)) or 1.0, len(_labels(chart))
-    gap = float(np.diff(spots).min()) if len(values) > 1 else 1.0
-    width = min(0.6 * gap, 0.03 * count * span) if numeric else 0.7
-    names = [
-        f"{value:g}" if isinstance(value, float) else short(str(value), 20) for value in values
-    ]
-    need = 0.65 * (max(map(len, names)) + 1) / room * (span + width)
-    ticks = {spots[0]: names[0]}
-    for spot, name in zip(spots, names, strict=True):
-        ticks |= {spot: name} if not numeric or spot - max(ticks) >= need else {}
-    slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if not numeric and need > gap else {}
-    for axes in panels:
-        axes.set_xticks(list(ticks), list(ticks.values()), **slant)
-        axes.set_xlim(spots[0] - 0.05 * span - width / 2, spots[-1] + 0.05 * span + width / 2)
-    at = dict(zip(values, spots.tolist(), strict=True))
-    return lambda value, number: at[value] + width * ((number + 0.5) / count - 0.5)
+def _name(label: str, most: int) -> str:
+    """Labels may differ at either end, so a long one loses its middle."""
+    text = short(label, len(label))
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def _cost_axis(chart: Chart, panels: Sequence[Axes], room: float) -> Place:
-    """A log axis has no zero, so what costs nothing stands in a band of its own on the left."""
-    powers = [math.log10(mark.x) for mark in chart.marks if mark.x > 0]
-    low, high = min(powers, default=0), max(powers, default=0)
-    margin = max(0.06 * (high - low), 0.2)
-    left, right, labels = low - margin, high + margin, _labels(chart)
-    series = [each for panel in chart.panels.values() for each in panel]
-    free = sorted({labels.index(s.label) for s in series if any(m.x == 0 for m in s.marks)})
-    band = 0.12 * (right - left) * bool(free)
-    ticks = _round_numbers(left + band / 2, right, max(2, int(room / 4.2))) if powers else []
-    zero, in_units = 10 ** (left - band / 2), EngFormatter(chart.x.unit)
-
-    def name(x: float, _: int) -> str:
-        return "0" if x == zero else in_units(x) if chart.x.unit else f"{x:g}"
-
-    for axes in panels:
-        axes.set_xscale("log")
-        axes.set_xlim(10 ** (left - band), 10 ** (right if powers else left))
-        axes.xaxis.set_major_locator(FixedLocator([zero] * bool(free) + ticks))
-        axes.xaxis.set_major_formatter(FuncFormatter(name))
-        axes.xaxis.set_minor_locator(NullLocator())
-        if free:
-            axes.axvspan(10 ** (left - band), 10**left, color="#f0f0f0", linewidth=0, zorder=0)
-    # Side by side within the band, since they may have the same error too.
-    return lambda cost, number: float(
-        cost or 10 ** (left - band * (1 - (free.index(number) + 1) / (len(free) + 1)))
+def _write_names(axes: Axes, chart: Chart, place: Place, size: float) -> None:
+    """List the series beside the plot, in the order of their last marks, and join each to its."""
+    to_axes = axes.transData + axes.transAxes.inverted()
+    last = [series.marks[-1] for series in chart.series]
+    ends = to_axes.transform(
+        [(place(mark.x, n), chart.y_axis.mean(mark.y.value)) for n, mark in enumerate(last)]
     )
+    order = sorted(range(len(last)), key=lambda n: (ends[n, 1], last[n].y.value, n))
+    outside: dict[str, Any] = {"transform": axes.transAxes, "clip_on": False}
+    for row, number in enumerate(order):
+        series, (x, y), level = chart.series[number], ends[number], (row + 0.5) / len(order)
+        look = _look(chart, series, size)
+        leader: dict[str, Any] = {"color": look["color"], "linewidth": 0.4, "alpha": 0.5}
+        axes.plot([x, 1, 1.16], [y, y, level], **leader, **outside, in_layout=False)
+        axes.plot(1.18, level, **_dots(look), **outside, in_layout=False)
+        name = _name(series.label, 30)
+        axes.text(1.23, level, name, va="center", size=0.85 * size, **outside)
 
 
-def _round_numbers(low: float, high: float, most: int) -> list[float]:
-    """At most so many ticks from 10^low to 10^high."""
-    powers = range(math.floor(low), math.ceil(high) + 1)
-    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        numbers = (step * 10.0**power for power in powers for step in steps)
-        ticks = [number for number in numbers if low <= math.log10(number) <= high]
-        if len(ticks) <= most:
-            return ticks
-    return ticks[:: math.ceil(len(ticks) / most)]
-
-
-def _legend(figure: Figure, chart: Chart, size: float) -> None:
-    """In as many columns as fit. The figure grows, so that the panels keep their size."""
-    series = sorted((s for p in chart.panels.values() for s in p), key=lambda s: len(s.marks))
-    looks = {each.label: _look(each, size) for each in series}
-    looks = {label: looks[label] for label in _labels(chart)}
-    handles = [Line2D([], [], **look) for look in looks.values()]
-    names = [textwrap.fill(short(label, 120), 44) for label in looks]
+def _legend(figure: Figure, chart: Chart, size: float, *, numbered: bool) -> None:
+    """In as many columns as fit. The figure grows, so that the plot keeps its size."""
+    handles = [Line2D([], [], **_look(chart, series, size)) for series in chart.series]
+    names = [textwrap.fill(short(series.label, 120), 44) for series in chart.series]
+    if numbered:
+        names = [f"{n} {_name(series.label, 28)}" for n, series in enumerate(chart.series, 1)]
     if chart.frontier:
         handles, names = [*handles, Line2D([], [], **_FRONTIER_STYLE)], [*names, _FRONTIER]
     width, height = figure.get_size_inches()
-    size *= 0.9
+    size *= 0.85 if numbered else 0.9
     longest = max(len(line) for name in names for line in name.splitlines())
-    columns = max(1, min(len(names), int(width * 72 / (size * (3.6 + 0.53 * longest)))))
+    handle = 1.2 if numbered else 2.0
+    columns = max(1, min(len(names), int(width * 72 / (size * (handle + 1.3 + 0.51 * longest)))))
     lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
     figure.set_size_inches(width, height + (lines * 1.35 + 0.8) * size / 72)
-    spacing = {"columnspacing": 0.9, "labelspacing": 0.3, "handletextpad": 0.4}
-    figure.legend(
-        handles, names, loc="outside lower center", ncols=columns, fontsize=size, **spacing
-    )
+    look = {"columnspacing": 0.9, "labelspacing": 0.3, "handletextpad": 0.4, "handlelength": handle}
+    figure.legend(handles, names, loc="outside lower center", ncols=columns, fontsize=size, **look)
 
 
 def _write_notes(
-    figure: Figure, panels: Sequence[Axes], chart: Chart, place: Place, size: float
+    figure: Figure, axes: Axes, chart: Chart, place: Place, size: float, *, numbered: bool
 ) -> None:
-    labels = _labels(chart)
-    for axes, panel in zip(panels, chart.panels.values(), strict=True):
-        marks = [
-            (mark.note, (place(mark.x, labels.index(series.label)), chart.height(mark.y.value)))
-            for series in panel
-            for mark in series.marks
-            if math.isfinite(chart.height(mark.y.value))
-        ]
-        marks.sort(key=lambda mark: not mark[0])
-        if notes := [(short(note, 24), FAINT) for note, _ in marks if note]:
-            write_labels(figure, axes, notes, [(at, 0.4 * size) for _, at in marks], 0.8 * size)
+    """With `numbered`, the last mark of each series gets the number that the legend gives it."""
+    marks = [
+        (
+            str(number + 1) if numbered and mark is series.marks[-1] else short(mark.note, 24),
+            (place(mark.x, number), chart.y_axis.mean(mark.y.value)),
+        )
+        for number, series in enumerate(chart.series)
+        for mark in series.marks[-1 if series.kind == "curve" else 0 :]
+    ]
+    marks.sort(key=lambda mark: not mark[0])
+    if notes := [(note, "black" if numbered else FAINT) for note, _ in marks if note]:
+        radius = (0.25 if numbered else 0.4) * size
+        write_labels(figure, axes, notes, [(at, radius) for _, at in marks], 0.8 * size)

@@ -115,7 +115,7 @@ def log_ticks(axis: Axis, unit: str = "") -> None:
     steps = (1.0,) if high > 300 * low else (1.0, 2.0, 5.0) if high > 4 * low else range(1, 10)
     axis.set_major_locator(LogLocator(subs=steps))
     in_powers = not unit and len(steps) == 1 and not 1e-3 < low < high < 1e5
-    axis.set_major_formatter(FuncFormatter(_power_of_ten) if in_powers else _formatter(unit))
+    axis.set_major_formatter(FuncFormatter(power_of_ten) if in_powers else _formatter(unit))
     axis.set_minor_locator(NullLocator())
 
 
@@ -144,7 +144,8 @@ def scale_y(axes: Axes, values: Iterable[float], unit: str = "") -> None:
         axes.yaxis.set_major_formatter(_formatter(unit))
 
 
-def _power_of_ten(value: float, _: int) -> str:
+def power_of_ten(value: float, _: int = 0) -> str:
+    """Give 10⁻³ for 0.001."""
     power = str(round(math.log10(value)))
     return (
         "1" if power == "0" else "10" + power.translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
