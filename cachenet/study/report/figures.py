@@ -47,6 +47,7 @@ _SCOPES = {
     "": "The error is that of each cache's estimate of the whole field.",
     "field_": "The error is that of the field with each sensor taken from its own cache.",
 }
+_SETTINGS = {"caches": "Number of caches", "loss": "Message loss", "snr": "SNR (dB)"}
 _UNREACHED = Mean(math.inf, math.nan, math.inf)
 Marks = Callable[[Any, PointResult], Iterable[ChartPoint]]
 """Gives the marks of a point, which holds at this value of the setting that a line runs through."""
@@ -124,7 +125,7 @@ class Figures:
     def _trends(self, y: Measure, x: str, caption: str = "") -> list[Chart]:
         """A measure against a setting."""
         values = self._selection.along(x)
-        axis = Quantity(x, f"{x} ({SYMBOLS[x]})" if x in SYMBOLS else x)
+        axis = Quantity(x, _SETTINGS.get(x) or (f"{x} ({SYMBOLS[x]})" if x in SYMBOLS else x))
         title = f"{y.words.capitalize()} against {x}"
         chart = Chart(title, caption or _scope(y.axis), axis, y.axis, [], values=values)
         return self._filled(chart, x, lambda at, point: [self._mark(at, y, point)])
@@ -174,13 +175,11 @@ class Figures:
         if self._results.study.target is None:
             return []
         y = to_target(cost)
-        caption = (
-            f"The {cost.words} that a window takes to reach {target_words(self._results)}. "
-            f"“{NEVER.capitalize()}” means that at least one run did not reach it."
-        )
+        caption = f"The cost of reaching {target_words(self._results)} in one window."
         if len(self._results.labels) == 1:
             x = x or next(iter(self._selection.free), None)
         if x:
+            caption += f" “{NEVER.capitalize()}” means that at least one run did not reach it."
             return self._trends(y, x, caption)
         chart = Chart(y.words.capitalize(), caption, None, y.axis, [])
         return self._filled(chart, None, lambda _, point: [self._mark(None, y, point)])

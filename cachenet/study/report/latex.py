@@ -44,6 +44,11 @@ def as_latex(text: str) -> str:
     return "".join(map(_letter, unicodedata.normalize("NFC", text)))
 
 
+def as_caption(text: str) -> str:
+    """Give LaTeX that prints `text`, and breaks no line inside "loss = 0"."""
+    return as_latex(text).replace(" = ", "~=~")
+
+
 def _letter(letter: str) -> str:
     if letter in _SIGNS:
         return _SIGNS[letter]

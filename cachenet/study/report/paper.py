@@ -13,7 +13,7 @@ from cachenet.errors import InputError
 from cachenet.files.disk import write_file
 from cachenet.files.writing import csv_bytes
 from cachenet.study.report.figures import Figures, reading_guide
-from cachenet.study.report.latex import as_latex
+from cachenet.study.report.latex import as_caption
 from cachenet.study.report.page import slug
 from cachenet.study.report.paper_table import table_files
 from cachenet.study.report.plots.charts import Chart, draw
@@ -77,7 +77,7 @@ def _figures(charts: Sequence[Chart], results: Results) -> str:
         lines += [
             r"\begin{figure}[tbp]",
             rf"\includegraphics[width=\linewidth]{{{slug(chart.title)}.pdf}}",
-            rf"\caption{{{as_latex(caption)}}}\label{{fig:{slug(chart.title)}}}",
+            rf"\caption{{{as_caption(caption)}}}\label{{fig:{slug(chart.title)}}}",
             r"\end{figure}",
         ]
     return "\n".join(lines) + "\n"

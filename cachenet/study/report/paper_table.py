@@ -20,7 +20,7 @@ from cachenet.study.report.figures import (
     target_words,
     to_target,
 )
-from cachenet.study.report.latex import as_latex
+from cachenet.study.report.latex import as_caption, as_latex
 from cachenet.study.report.plots.charts import interval
 from cachenet.study.report.plots.scales import NEVER, Quantity
 from cachenet.study.report.selection import Selection, combinations, setting_words
@@ -36,7 +36,7 @@ from cachenet.study.tables import (
 _MOST_CONDITIONS = 6
 _ROOM, _ERROR_WIDTH, _ROOM_IN_A_COLUMN = 9.0, 1.5, 3.5
 """In columns of costs: what fits across a page, one column of errors, and half a page."""
-_LINES_ON_A_PAGE, _LINES_OF_A_HEADER = 60, 4
+_LINES_ON_A_PAGE, _LINES_IN_LARGER_TYPE, _LINES_OF_A_HEADER = 64, 46, 4
 _EXACT = 1e-20
 """An NMSE below this is the rounding of doubles."""
 _FORMATS: dict[str, Callable[[float], str]] = {
@@ -77,7 +77,7 @@ def table_files(selection: Selection) -> dict[str, str]:
         files[f"{name}.tex"] = "\n".join([*lines, *(block.text for block in blocks)]) + "\n"
         floats += [
             rf"\begin{{{environment}}}[tp]",
-            rf"\caption{{{as_latex(caption)}}}\label{{tab:{name}}}",
+            rf"\caption{{{as_caption(caption)}}}\label{{tab:{name}}}",
             rf"\input{{{name}.tex}}",
             rf"\end{{{environment}}}",
         ]
@@ -161,12 +161,14 @@ class _Table:
         control = [_CONTROL] if any(point.needs_coordinator for point in results.points) else []
         main = [error, *targets[:1], OVERHEAD]
         others = [*control, ROUNDS, *on_link, *targets[1:]]
-        # A table of costs goes by the first value that the study lists, as the figures do.
+        # The first condition is the one that the figures hold.
         held = self._selection.held(None)[0] if conditions[0] else {}
         for count in range(len(main), 0, -1):
             groups = [[_Column(each, c) for c in conditions] for each in main[:count]]
-            groups += [[_Column(each, held)] for each in (*main[count:], *others)]
-            if len(blocks := _packed(groups)) <= 2:
+            rest = [_Column(each, held) for each in (*main[count:], *others)]
+            # The columns of the first condition stay together, unless that takes one more block.
+            together, apart = _packed([*groups, rest]), _packed([*groups, *([c] for c in rest)])
+            if len(blocks := min(together, apart, key=len)) <= 2:
                 break
         return blocks
 
@@ -174,13 +176,15 @@ class _Table:
         cells = list(zip(*map(self._cells, columns), strict=True))[rows]
         names = [as_latex(name) for name, _, _ in self._rows[rows]]
         body = [" & ".join([name, *own]) + r" \\" for name, own in zip(names, cells, strict=True)]
+        length = len(self._blocks) * (len(self._rows) + _LINES_OF_A_HEADER)
+        size = "scriptsize" if length > _LINES_IN_LARGER_TYPE else "footnotesize"
         lines = [
-            r"\begingroup\footnotesize\setlength{\tabcolsep}{4pt}%",
+            rf"\begingroup\{size}\setlength{{\tabcolsep}}{{4pt}}%",
             rf"\setbox0=\hbox{{\begin{{tabular}}{{@{{}}l{'r' * len(columns)}@{{}}}}",
             *(r"\hline\noalign{\vskip2pt}", *self._header(columns), r"\hline\noalign{\vskip2pt}"),
             *(*body, r"\hline", r"\end{tabular}}%"),
-            r"\smallskip\centerline{\ifdim\wd0>\linewidth\ifdefined\resizebox"
-            r"\resizebox{\linewidth}{!}{\box0}\else\box0\fi\else\box0\fi}\smallskip\endgroup",
+            r"\medskip\centerline{\ifdim\wd0>\linewidth\ifdefined\resizebox"
+            r"\resizebox{\linewidth}{!}{\box0}\else\box0\fi\else\box0\fi}\endgroup",
         ]
         return _Block("\n".join(lines), [cell for own in cells for cell in own])
 

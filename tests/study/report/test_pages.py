@@ -192,9 +192,48 @@ def test_an_unfinished_sweep(tmp_path, invoke, report):
     assert "measurements is M, how many sensors" in words
     assert "To score it all, run with --windows all" in words
     assert f" {float(rows_of(folder / 'sweep.csv')[0]['nmse_mean']):.4g} ± " in words
-    assert len(plots) == 6
+    assert plots == [
+        *(f"{error} error against measurements" for error in ("Cache", "Field")),
+        *("Error against bytes", "Overhead against measurements"),
+    ]
     journal.unlink()
     assert "0 of 8 runs are done" in report(folder)[0]
+
+
+def test_options_apply_to_the_page_and_the_paper_and_a_bad_one_writes_nothing(
+    tmp_path, invoke, monkeypatch
+):
+    for module in ("paper", "page"):
+        monkeypatch.setattr(f"cachenet.study.report.{module}.render", lambda figure, kind: b"")
+    folder, paper = tmp_path / "study", tmp_path / "paper"
+    vary = {"method": ["local", "flood"], "measurements": [2, 3], "snr": [10, 20]}
+    means = cachenet.sweep(vary=vary, seeds=1, jobs=1, out=folder, **SMALL | {"windows": 1})
+    for source, *flags in (
+        (folder, "--x", "loss"),
+        (folder, "--entry", "nids"),
+        (folder, "--where", "snr=5"),
+        (folder, "--where", "snr"),
+        (RELEASED / "finished", "--x", "bytes"),
+    ):
+        with pytest.raises(InputError, match=flags[0]):
+            invoke("report", source, *flags, paper=paper, out=tmp_path / "page.html")
+    assert list(tmp_path.iterdir()) == [folder]
+
+    invoke("report", folder, x="snr", entry="flood", where="measurements=3", paper=paper)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert "1 of the 2 entries; measurements = 3" in page
+    assert ">local<" not in page
+    wanted = means.query("method == 'flood' and measurements == 3")["nmse_mean"]
+    rows = rows_of(paper / "cache-error-against-snr.csv")
+    assert [float(row["nmse_mean"]) for row in rows] == pytest.approx(list(wanted))
+    again = cachenet.report(folder, x="snr", entries=["flood"], where={"measurements": 3})
+    assert again.read_text(encoding="utf-8") == page
+
+
+def test_a_comparison_chooses_among_the_entries_that_are_shown(tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "render", lambda figure, kind: b"")
+    page = cachenet.report(RELEASED / "comparison", out=tmp_path / "a.html", entries="cosr-fast")
+    assert "cosr-fast is the only method to choose from" in page.read_text(encoding="utf-8")
 
 
 @pytest.mark.system

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 
-from cachenet import InputError
+from cachenet import InputError, train
 from cachenet.cli.train import command
 from cachenet.methods.deep.model import read_model, write_model
 from cachenet.methods.deep.weights import Architecture
@@ -129,6 +129,16 @@ def test_bad_input_is_refused_before_anything_is_written(arguments, message, tmp
     with pytest.raises((InputError, click.BadParameter), match=message):
         command.main(arguments.split(), standalone_mode=False)
     assert {path: path.read_text() for path in tmp_path.iterdir()} == kept
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [{"layers": "deep"}, {"preset": None}, {"stages": 0}, {"updates": 2.5}, {"minutes": "5"}],
+)
+def test_python_refuses_what_the_command_does(wrong, tmp_path):
+    with pytest.raises(InputError, match=f"^{next(iter(wrong))} = "):
+        train(out=tmp_path / "model.npz", **wrong)
+    assert not list(tmp_path.iterdir())
 
 
 def test_without_jax_training_names_the_extra(tmp_path, monkeypatch):

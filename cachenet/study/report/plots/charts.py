@@ -16,6 +16,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import ConnectionPatch
+from matplotlib.transforms import offset_copy
 
 from cachenet.study.report.plots.scales import (
     NEVER,
@@ -33,8 +35,6 @@ COLUMN = 3.3
 MOST_IN_A_LEGEND = 10
 """Looks alone cannot tell more series apart, so those get their names or numbers in the plot."""
 _MARKERS_ON_A_CURVE = 3
-_LINE = 1.25
-"""The height of a line of names, in units of the font's size."""
 _FRONTIER = "best for each budget"
 _FRONTIER_STYLE: dict[str, Any] = {
     "color": "#bdbdbd",
@@ -134,12 +134,13 @@ def draw(chart: Chart, *, paper: bool = False) -> Figure:
     width, height = (COLUMN, 2.3) if paper else (7.5, 4.4) if many and chart.x else (4.8, 3.3)
     lists_names = not chart.x or (many and bool(chart.values))
     if lists_names:
-        height = max((_LINE * 0.9 * count + 6) * size / 72, height if chart.x else 0)
+        # Names beside curves need room to move towards them.
+        height = ((1.5 if chart.x else 1.2) * count + 7) * size / 72
     elif many and paper:
         height = 2.9
     with matplotlib.rc_context({"font.size": size}):
         figure = new_figure(width, height)
-        axes, room = figure.subplots(), (width - 0.6) * 72 / size - 12 * lists_names
+        axes, room = figure.subplots(), (width - 0.6) * 72 / size - 9 * lists_names
         axes.set_title(textwrap.fill(chart.held, 50), size=0.9 * size, pad=4)
         axes.tick_params(labelsize=0.9 * size, length=2.5, pad=2)
         if not chart.x:
@@ -154,7 +155,7 @@ def draw(chart: Chart, *, paper: bool = False) -> Figure:
         chart.y_axis.set_up(axes)
         _draw_series(axes, chart, place, size)
         if lists_names:
-            _write_names(axes, chart, place, size)
+            _write_names(figure, axes, chart, place, size)
         else:
             _legend(figure, chart, size, numbered=many)
             _write_notes(figure, axes, chart, place, size, numbered=many)
@@ -162,7 +163,7 @@ def draw(chart: Chart, *, paper: bool = False) -> Figure:
 
 
 def _draw_series(axes: Axes, chart: Chart, place: Place, size: float) -> None:
-    y_axis = chart.y_axis
+    y_axis, many = chart.y_axis, len(chart.series) > MOST_IN_A_LEGEND
     for number, series in enumerate(chart.series):
         x = np.array([place(mark.x, number) for mark in series.marks])
         y = np.array([y_axis.mean(mark.y.value) for mark in series.marks])
@@ -173,9 +174,10 @@ def _draw_series(axes: Axes, chart: Chart, place: Place, size: float) -> None:
             spots = np.arange(_MARKERS_ON_A_CURVE) + number / len(chart.series)
             spread = np.searchsorted(x, x[0] * (x[-1] / x[0]) ** (spots / _MARKERS_ON_A_CURVE))
             shown = sorted({*np.minimum(spread, len(x) - 1).tolist(), len(x) - 1})
-            shown = shown[-1:] if len(chart.series) > MOST_IN_A_LEGEND else shown
-        ends = np.array([y_axis.bar(interval(series.marks[n].y)) for n in shown])
-        axes.vlines(x[shown], *ends.T, colors=look["color"], linewidths=0.7 * look["linewidth"])
+            shown = shown[-1:] if many else shown
+        low, high = np.transpose([y_axis.bar(interval(series.marks[n].y)) for n in shown])
+        width = (0.5 if many else 0.9) * look["linewidth"]
+        axes.vlines(x[shown], low, high, colors=look["color"], lw=width, alpha=0.55 if many else 1)
         for counts in (True, False):
             chosen = [n for n in shown if series.marks[n].counts == counts]
             axes.plot(x[chosen], y[chosen], **_dots(look, counts), zorder=3)
@@ -187,7 +189,7 @@ def _draw_series(axes: Axes, chart: Chart, place: Place, size: float) -> None:
 
 def _draw_ranking(axes: Axes, chart: Chart, size: float, room: float) -> None:
     """A row for each series, with the least cost at the top."""
-    ranked = sorted(chart.series, key=lambda series: series.marks[0].y.value)
+    ranked = sorted(chart.series, key=lambda each: (each.marks[0].y.value, not each.marks[0].note))
     means = [series.marks[0].y for series in ranked]
     place = cost_axis(axes, [[mean.value, *interval(mean)] for mean in means], chart.y.unit, room)
     for row, (series, mean) in enumerate(zip(ranked, means, strict=True)):
@@ -198,8 +200,8 @@ def _draw_ranking(axes: Axes, chart: Chart, size: float, room: float) -> None:
             axes.text(1, row, words, ha="right", va="center", transform=where, **look)
             continue
         look = _look(chart, series, size)
-        ends = [place(end, row) for end in interval(mean)]
-        axes.hlines(row, *ends, colors=look["color"], linewidths=0.8)
+        low, high = (place(end, row) for end in interval(mean))
+        axes.hlines(row, low, high, colors=look["color"], linewidths=0.8)
         axes.plot(place(mean.value, row), row, **_dots(look, series.marks[0].counts), zorder=3)
     axes.set_yticks(range(len(ranked)), [_name(series.label, 30) for series in ranked])
     axes.set_ylim(len(ranked) - 0.4, -0.6)
@@ -227,23 +229,40 @@ def _name(label: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def _write_names(axes: Axes, chart: Chart, place: Place, size: float) -> None:
-    """List the series beside the plot, in the order of their last marks, and join each to its."""
+def _write_names(figure: Figure, axes: Axes, chart: Chart, place: Place, size: float) -> None:
+    """Write each series' name beside the plot, as near to its last mark as the others allow."""
     to_axes = axes.transData + axes.transAxes.inverted()
     last = [series.marks[-1] for series in chart.series]
     ends = to_axes.transform(
         [(place(mark.x, n), chart.y_axis.mean(mark.y.value)) for n, mark in enumerate(last)]
     )
-    order = sorted(range(len(last)), key=lambda n: (ends[n, 1], last[n].y.value, n))
-    outside: dict[str, Any] = {"transform": axes.transAxes, "clip_on": False}
-    for row, number in enumerate(order):
-        series, (x, y), level = chart.series[number], ends[number], (row + 0.5) / len(order)
+    order = sorted(range(len(last)), key=lambda n: (ends[n, 1], last[n].y.value, -n))
+    # Less the room that the names below it need, a name's height may only rise along the order.
+    below = np.arange(len(order)) * size / (72 * figure.get_figheight() - 6 * size)
+    wanted = ends[order, 1] - below
+    up, down = np.maximum.accumulate(wanted), np.minimum.accumulate(wanted[::-1])[::-1]
+    levels = np.clip((up + down) / 2, 0, 1 - below[-1]) + below
+    beside = offset_copy(axes.transAxes, figure, x=2.2 * size, units="points")
+    for number, level in zip(order, levels, strict=True):
+        series, (x, y) = chart.series[number], ends[number]
         look = _look(chart, series, size)
-        leader: dict[str, Any] = {"color": look["color"], "linewidth": 0.4, "alpha": 0.5}
-        axes.plot([x, 1, 1.16], [y, y, level], **leader, **outside, in_layout=False)
-        axes.plot(1.18, level, **_dots(look), **outside, in_layout=False)
-        name = _name(series.label, 30)
-        axes.text(1.23, level, name, va="center", size=0.85 * size, **outside)
+        faint: dict[str, Any] = {"color": look["color"], "linewidth": 0.4, "alpha": 0.6}
+        axes.plot([x, 1], [y, y], transform=axes.transAxes, **faint)
+        leader = ConnectionPatch((1, y), (1, level), axes.transAxes, beside, **faint)
+        figure.add_artist(leader).set_in_layout(False)
+        axes.plot(1, level, **_dots(look), transform=beside, clip_on=False, in_layout=False)
+        name: dict[str, Any] = {
+            "text": _name(series.label, 30),
+            "va": "center",
+            "size": 0.85 * size,
+        }
+        axes.annotate(
+            xy=(1, level),
+            xycoords=beside,
+            xytext=(0.7 * size, 0),
+            textcoords="offset points",
+            **name,
+        )
 
 
 def _legend(figure: Figure, chart: Chart, size: float, *, numbered: bool) -> None:
@@ -254,15 +273,16 @@ def _legend(figure: Figure, chart: Chart, size: float, *, numbered: bool) -> Non
         names = [f"{n} {_name(series.label, 28)}" for n, series in enumerate(chart.series, 1)]
     if chart.frontier:
         handles, names = [*handles, Line2D([], [], **_FRONTIER_STYLE)], [*names, _FRONTIER]
-    width, height = figure.get_size_inches()
-    size *= 0.85 if numbered else 0.9
-    longest = max(len(line) for name in names for line in name.splitlines())
-    handle = 1.2 if numbered else 2.0
-    columns = max(1, min(len(names), int(width * 72 / (size * (handle + 1.3 + 0.51 * longest)))))
-    lines = math.ceil(sum(name.count("\n") + 1 for name in names) / columns)
-    figure.set_size_inches(width, height + (lines * 1.35 + 0.8) * size / 72)
-    look = {"columnspacing": 0.9, "labelspacing": 0.3, "handletextpad": 0.4, "handlelength": handle}
-    figure.legend(handles, names, loc="outside lower center", ncols=columns, fontsize=size, **look)
+    look: dict[str, Any] = {"columnspacing": 0.7, "labelspacing": 0.3, "handletextpad": 0.4}
+    look |= {"fontsize": (0.85 if numbered else 0.9) * size, "borderpad": 0, "borderaxespad": 0.3}
+    look["handlelength"] = 1.7
+    for columns in range(min(len(names), 4), 0, -1):
+        legend = figure.legend(handles, names, loc="outside lower center", ncols=columns, **look)
+        box = legend.get_window_extent()
+        if box.width < 0.99 * figure.bbox.width or columns == 1:
+            break
+        legend.remove()
+    figure.set_figheight(figure.get_figheight() + box.height / figure.dpi + 0.05)
 
 
 def _write_notes(

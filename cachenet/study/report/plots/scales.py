@@ -65,7 +65,8 @@ class YAxis:
         self.above = [mean for mean in means if mean > high or mean == math.inf]
         self.below = [mean for mean in means if mean < low or mean == 0]
         # The end of a bar may widen the range, though not without limit.
-        shown = inside + [end for end in ends if inside and low / 10 < end < high * 10 and end > 0]
+        reach = low / _WIDEST_GAP, high * _WIDEST_GAP
+        shown = inside + [end for end in ends if inside and reach[0] < end < reach[1]]
         # Diverged runs come near the largest float, where matplotlib overflows.
         low, high = np.clip([min(shown, default=1.0), max(shown, default=1.0)], 1e-100, 1e100)
         self._y, self._inside = y, (min(inside, default=math.inf), max(inside, default=0.0))
@@ -87,7 +88,8 @@ class YAxis:
 
     def bar(self, ends: Sequence[float]) -> list[float]:
         """Give the coordinates of a bar's ends. It stops at a band."""
-        return list(np.clip(ends, *map(self._coordinate, self._ends)))
+        low, high = map(self._coordinate, self._ends)
+        return list(np.clip(ends, low, high))
 
     def set_up(self, axes: Axes) -> None:
         """Scale and label the y axis, and shade its bands."""
@@ -117,7 +119,7 @@ class YAxis:
                 return {n: power_of_ten(n) for n in numbers if f"{n:.1e}".startswith("1.0")}
             return {number: _amount(number, self._y.unit) for number in numbers}
         low, high = low * (factor or 1), high * (factor or 1)
-        even = MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high)
+        even = MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(low, high)
         return {
             10 ** (n / factor) if factor else n: _amount(n, self._y.unit)
             for n in even
