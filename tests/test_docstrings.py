@@ -11,7 +11,7 @@ import pytest
     "name",
     [
         *("api.runs", "api.fills", "api.studies", "plugin", "testing", "world.graph"),
-        "api.reports",
+        pytest.param("api.reports", marks=pytest.mark.system),
         pytest.param("api.training", marks=pytest.mark.system),
         *("recovery.interface", "recovery.options", "recovery.payloads"),
         *("spatial.fitting", "spatial.geometry", "spatial.interpolation", "spatial.kernels"),

@@ -34,8 +34,8 @@ from cachenet.study.tables import (
 )
 
 _MOST_CONDITIONS = 6
-_ROOM, _ERROR_WIDTH, _ROOM_IN_A_COLUMN = 9.0, 1.5, 3.5
-"""In columns of costs: what fits across a page, one column of errors, and half a page."""
+_ROOM, _ERROR_WIDTH, _ROOM_IN_A_COLUMN = 9.0, 1.5, 6.0
+"""In columns of costs: a page's width beside the names, a column of errors, and half a page."""
 _LINES_ON_A_PAGE, _LINES_IN_LARGER_TYPE, _LINES_OF_A_HEADER = 64, 46, 4
 _EXACT = 1e-20
 """An NMSE below this is the rounding of doubles."""
@@ -108,7 +108,9 @@ class _Table:
         self._shown = [key for key in selection.axes if key in (*free, *selection.options.where)]
         self._changing = [key for key in free if len({c.get(key) for c in conditions}) > 1]
         self._blocks = self._laid_out(conditions)
-        self.is_wide = any(sum(c.width for c in each) > _ROOM_IN_A_COLUMN for each in self._blocks)
+        names = max(len(name) for name, _, _ in self._rows) / 9
+        widest = max(sum(column.width for column in each) for each in self._blocks)
+        self.is_wide = names + widest > _ROOM_IN_A_COLUMN
 
     def pages(self) -> Iterator[list[_Block]]:
         """Give the blocks, as many at a time as a page holds."""

@@ -13,6 +13,7 @@ from cachenet.study.report.plots.style import short
 from cachenet.study.results import PointResult, Results
 
 SYMBOLS = {"measurements": "M", "anchors": "Q", "window": "W", "rho": "ρ"}
+_UNTRACED = "no run has its errors by round, which needs trace = true"
 
 
 def setting_words(values: Mapping[str, Any]) -> str:
@@ -145,15 +146,12 @@ class Selection:
             "rounds": "" if any(len(p.trace) > 1 for p in self.results.points) else _UNTRACED,
             "energy": "" if any(run.energy for run in runs) else "no run has a link that takes any",
         }
-        choices = [*self.free, *(k for k, fault in costs.items() if not (fault or k in self.axes))]
+        choices = [*self.free, *(k for k, fault in costs.items() if not (fault or k in self.free))]
         if x is None or x in choices:
             return
         if x in self.axes and len(whole.values_of(x)) > 1:
             raise _refusal(f"--x {x}: --where leaves it only one value", choices)
         raise _refusal(f"--x {x}: {costs.get(x) or _why_not(x, whole)}", choices)
-
-
-_UNTRACED = "no run has errors by round, which take trace = true"
 
 
 def combinations(values: Mapping[str, Sequence[Any]]) -> list[Values]:

@@ -170,6 +170,12 @@ def test_rounding_errors_stand_on_a_marked_floor(decibels, floor):
     assert chart.records()[2]["rmse_db_mean" if decibels else "rmse_mean"] in (-340, 1e-17)
 
 
+def test_diverged_runs_stand_above_the_scale_even_if_they_are_the_most():
+    wild = [point(label, [1e63]) | {"status": "diverged"} for label in "bc"]
+    y_axis = figures(invented(point("a", [0.1]), *wild))["Error against bytes"].y_axis
+    assert (y_axis.below, y_axis.above, y_axis.mean(0.1)) == ([], [1e63, 1e63], 0.1)
+
+
 def test_25_names_can_all_be_read():
     points = [point(f"entry number {n}", [1 + n // 9], loss=x) for n in range(25) for x in (0, 1)]
     figure = draw(figures(invented(*points))["Cache error against loss"], paper=True)

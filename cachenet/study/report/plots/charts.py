@@ -35,6 +35,8 @@ COLUMN = 3.3
 MOST_IN_A_LEGEND = 10
 """Looks alone cannot tell more series apart, so those get their names or numbers in the plot."""
 _MARKERS_ON_A_CURVE = 3
+_SIDES = ((1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1), (0, 1), (0, -1))
+"""Where a note may stand. Above and below its mark come last, since the bar is there."""
 _FRONTIER = "best for each budget"
 _FRONTIER_STYLE: dict[str, Any] = {
     "color": "#bdbdbd",
@@ -89,7 +91,8 @@ class Chart:
     @functools.cached_property
     def y_axis(self) -> YAxis:
         ends = [end for mark in self.marks for end in interval(mark.y)]
-        return YAxis(self.y, [mark.y.value for mark in self.marks], ends)
+        sound = [mark.y.value for mark in self.marks if mark.counts]
+        return YAxis(self.y, [mark.y.value for mark in self.marks], sound, ends)
 
     @functools.cached_property
     def best(self) -> list[tuple[int, ChartPoint]]:
@@ -158,6 +161,7 @@ def draw(chart: Chart, *, paper: bool = False) -> Figure:
             _write_names(figure, axes, chart, place, size)
         else:
             _legend(figure, chart, size, numbered=many)
+        if not chart.values:
             _write_notes(figure, axes, chart, place, size, numbered=many)
     return figure
 
@@ -300,4 +304,4 @@ def _write_notes(
     marks.sort(key=lambda mark: not mark[0])
     if notes := [(note, "black" if numbered else FAINT) for note, _ in marks if note]:
         radius = (0.25 if numbered else 0.4) * size
-        write_labels(figure, axes, notes, [(at, radius) for _, at in marks], 0.8 * size)
+        write_labels(figure, axes, notes, [(at, radius) for _, at in marks], 0.8 * size, _SIDES)

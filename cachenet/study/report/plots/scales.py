@@ -34,16 +34,17 @@ class Quantity(NamedTuple):
     is_error: bool = False
 
 
-def in_view(errors: Sequence[float]) -> tuple[float, float]:
+def in_view(errors: Sequence[float], sound: Sequence[float]) -> tuple[float, float]:
     """Give the least and the greatest error that an axis shows to scale.
 
-    From the median outwards, the range ends at the first wide gap between two errors. Errors at
+    From the median of the `sound` ones outwards, the range ends at the first wide gap. Errors at
     the level of rounding do not count towards the median, since they may be the majority.
     """
     values = sorted(value for value in errors if 0 < value < math.inf)
     if not values:
         return 0.0, math.inf
-    low = high = middle = statistics.median_low([v for v in values if v > _ROUNDING] or values)
+    usual = [v for v in sound if _ROUNDING < v < math.inf] or [v for v in values if v > _ROUNDING]
+    low = high = middle = statistics.median_low(usual or values)
     for value in values:
         high = value if high < value <= min(high * _WIDEST_GAP, middle * _WIDEST_RANGE) else high
     for value in reversed(values):
@@ -59,8 +60,10 @@ class YAxis:
         above: Those in the band at its top. An infinite one is a cost that is never enough.
     """
 
-    def __init__(self, y: Quantity, means: Sequence[float], ends: Sequence[float]) -> None:
-        low, high = in_view(means) if y.is_error else (0.0, math.inf)
+    def __init__(
+        self, y: Quantity, means: Sequence[float], sound: Sequence[float], ends: Sequence[float]
+    ) -> None:
+        low, high = in_view(means, sound) if y.is_error else (0.0, math.inf)
         inside = [mean for mean in means if low <= mean <= high and 0 < mean < math.inf]
         self.above = [mean for mean in means if mean > high or mean == math.inf]
         self.below = [mean for mean in means if mean < low or mean == 0]

@@ -31,6 +31,7 @@ _COLOURS = (
 _MARKERS = "osD^vPXh<>p"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
 FAINT = "#666666"
+_SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1))
 _KEEP = "\N{ZERO WIDTH SPACE}"
 _UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _SETTINGS = {
@@ -187,6 +188,7 @@ def write_labels(
     labels: Sequence[tuple[str, str]],
     marks: Sequence[tuple[Any, float]],
     size: float,
+    sides: Sequence[tuple[int, int]] = _SIDES,
 ) -> None:
     """Write each label beside its mark, where it covers nothing; else leave it out.
 
@@ -198,6 +200,7 @@ def write_labels(
         labels: The text and the colour for each of the first marks.
         marks: Each mark's place in the data's coordinates, and its radius in points.
         size: The font's size.
+        sides: The directions from a mark in which to try, in this order.
     """
     figure.draw_without_rendering()
     figure.set_layout_engine("none")
@@ -207,7 +210,7 @@ def write_labels(
     taken = [[*axes.transData.transform(place) * in_points, r, r] for place, r in marks]
     for (text, colour), (place, radius), own in zip(labels, marks, list(taken), strict=False):
         half = np.array([0.32 * size * len(text), 0.55 * size])
-        for side in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)):
+        for side in sides:
             shift, boxes = (half + radius + 0.5) * side, np.array(taken)
             centre = own[:2] + shift
             covers = (np.abs(boxes[:, :2] - centre) < boxes[:, 2:] + half).all(axis=1).any()
