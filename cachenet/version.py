@@ -1,3 +1,3 @@
 """The release, in a module of its own so that any package may import it."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"

@@ -185,7 +185,7 @@ def run(
         if isinstance(settings.get("method"), type):
             settings["method"] = stack.enter_context(named(settings["method"]))
         began = time.perf_counter()
-        experiment = _prepare(Path(scenario) if scenario else None, settings)
+        experiment = prepare_run(Path(scenario) if scenario else None, settings)
         experiment = replace(experiment, setup_seconds=time.perf_counter() - began)
         if on_message:
             experiment = replace(experiment, job=replace(experiment.job, transcribed=True))
@@ -244,7 +244,7 @@ def _messages(window: ScoredWindow) -> Iterator[Message]:
         yield Message(window.index, round_, parties[0], parties[1], kind, size, payload)
 
 
-def _prepare(path: Path | None, settings: dict[str, Any]) -> Experiment:
+def prepare_run(path: Path | None, settings: dict[str, Any]) -> Experiment:
     from cachenet.sim.scenario import read_scenario
     from cachenet.sim.scenario.experiment import prepare
 

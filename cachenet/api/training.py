@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from cachenet.api.runs import _prepare
+from cachenet.api.runs import prepare_run
 from cachenet.errors import InputError
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def train_to_file(
     from cachenet.study.training.loop import Trainer
 
     # Training starts from Algorithm 1, whichever method the scenario would run.
-    trainer = Trainer(_prepare(scenario, settings | {"method": "cosr-aa"}), recipe)
+    trainer = Trainer(prepare_run(scenario, settings | {"method": "cosr-aa"}), recipe)
     checkpoint = checkpoint_of(out)
     if resume:
         trainer.resume(checkpoint)

@@ -21,7 +21,12 @@ from cachenet.files.options import ReadOptions
 from cachenet.methods import RIVALS, built_in_names, find
 from cachenet.sim.scenario import Scenario, build_scenario
 from cachenet.sim.scenario.files import known_settings, layered, method_of
-from cachenet.sim.scenario.settings import RunSettings, built_in_settings, ignored_settings
+from cachenet.sim.scenario.settings import (
+    RunSettings,
+    built_in_settings,
+    ignored_settings,
+    names_kept_by,
+)
 from cachenet.sim.scenario.study_file import Axes, Entry, StudyFile, Values, entry_name, step_at
 from cachenet.world.field_settings import FieldSettings
 
@@ -165,10 +170,15 @@ def plan_sweep(given: StudyFile) -> Study:
     first = build_scenario({"seed": given.settings.get("seed")}).seed
     # Methods that are varied get the same windows. An entry is as its method would run alone.
     beside = [] if given.entries else [method_of(step) for step in axes.get("method", ())]
+    kept: set[str] = set()
+    for number, entry in enumerate(entries, 1):
+        with blaming(entry_name(entry, number) if given.entries else None):
+            for step in axes.get("method", [{}]):
+                kept |= names_kept_by(method_of(given.settings | step | entry.settings))
     points: list[Point] = []
     for number, entry in enumerate(entries, 1):
         with blaming(entry_name(entry, number) if given.entries else None):
-            own = _points_of(entry, given.settings, axes, beside)
+            own = _points_of(entry, given.settings, axes, beside, kept)
             if taken := {point.label for point in points} & {point.label for point in own}:
                 raise InputError(f"label = {min(taken)!r} is an earlier entry's: give each its own")
         points += own
@@ -201,7 +211,10 @@ def plan_comparison(given: StudyFile) -> Study:
     return replace(study, points=points, source=given.tables())
 
 
-def _points_of(entry: Entry, common: Values, axes: Axes, beside: Sequence[str]) -> list[Point]:
+def _points_of(
+    entry: Entry, common: Values, axes: Axes, beside: Sequence[str], kept: set[str]
+) -> list[Point]:
+    """A common value for one of the `kept` names is meant for a user's method, and not for ours."""
     _check_tuned_keys(entry, axes)
     axes = {
         key: [step_at(steps, key, entry.settings[key])] if key in entry.settings else steps
@@ -215,6 +228,8 @@ def _points_of(entry: Entry, common: Values, axes: Axes, beside: Sequence[str]) 
         settings = layered(common, *steps.values(), entry.settings)
         method = method_of(settings)
         known = known_settings(method, ())
+        for name in kept - entry.settings.keys() - entry.tune.keys() - names_kept_by(method):
+            del known[name]
         own = {key: value for key, value in settings.items() if key in known and key != "seed"}
         scenario = build_scenario(own, beside)
         with blaming("tune"):

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import cachenet
-from cachenet.api.reports import write_report
 from tests.helpers import summary_of
 
 VERSIONS = sorted(Path(__file__).parent.glob("fill-*"))
@@ -15,7 +14,7 @@ VERSIONS = sorted(Path(__file__).parent.glob("fill-*"))
 
 @pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
 def test_a_stored_fill_has_a_report(stored, tmp_path):
-    write_report(stored, tmp_path / "report.html")
+    cachenet.report(stored, out=tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert f"{summary_of(stored)['score']['mae']:.3g}" in page and "The field on the grid" in page
 

@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 
-from cachenet import InputError, run
+from cachenet import InputError, run, sweep
 from cachenet.methods import named
 from cachenet.plugin import Estimate, Method, Status
 from cachenet.sim.scenario import Scenario, build_scenario, to_toml
@@ -55,6 +55,17 @@ def test_it_wins_in_a_method_that_configures_itself():
 def test_its_value_does_not_reach_the_methods_that_it_is_compared_with():
     with named(method_with("delay", "own")) as spec:
         assert build_scenario({"method": "flood", "delay": "long"}, ["flood", spec]).delay == 0
+
+
+@pytest.mark.parametrize("name", ["value_bits", "fit_noise", "tree_step"])
+@pytest.mark.parametrize("as_entries", [False, True])
+def test_it_keeps_a_name_that_our_own_methods_took_later(name, as_entries):
+    methods = ["flood", method_with(name, "own")]
+    listed = {"entries": [{"method": each} for each in methods]}
+    study = listed if as_entries else {"vary": {"method": methods}}
+    table = sweep(**study, **{name: "given"}, windows=1, seeds=1, jobs=1)
+    alone = run(method="flood", windows=1, backend="inline").summary
+    assert table["overhead_mean"].tolist() == [alone["bytes"]["overhead"], 0]
 
 
 def test_a_stored_scenario_does_not_hand_it_the_general_default():

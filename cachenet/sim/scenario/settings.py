@@ -22,6 +22,7 @@ from cachenet.files.options import ReadOptions
 from cachenet.methods import BUILT_IN, built_in_names, find
 from cachenet.recovery.interface import Method
 from cachenet.recovery.options import settings_of
+from cachenet.recovery.payloads import ValueBits
 from cachenet.recovery.settings import PriorSettings
 from cachenet.sim.protocol.settings import ChannelSettings
 from cachenet.sim.radio.settings import RadioSettings
@@ -49,6 +50,7 @@ FIRST_SETTINGS = frozenset(
     """.split()  # noqa: SIM905
 )
 """The general settings that are as old as `cachenet.plugin`. Never add to them."""
+_LATER_METHOD_SETTINGS = frozenset({"value_bits", "fit_noise", "tree_step"})
 
 
 class RunSettings(Group, title="Method and windows"):
@@ -179,6 +181,15 @@ def built_in_settings() -> dict[str, FieldInfo]:
     """Give the settings of cachenet's own methods. Any scenario may hold them."""
     groups = [method_settings(find(name).method) for name in built_in_names()]
     return {name: field for group in groups for name, field in group.model_fields.items()}
+
+
+def names_kept_by(spec: str) -> set[str]:
+    """Give the settings that a user's method may have had before cachenet's own methods did."""
+    found = find(spec)
+    if not found.shipped:
+        return set()
+    shared = {"value_bits"} if issubclass(found.method, ValueBits) else set()
+    return (method_settings(found.method).model_fields.keys() & _LATER_METHOD_SETTINGS) - shared
 
 
 def methods_with(name: str) -> list[str]:
