@@ -20,14 +20,16 @@ from typing import Any
 
 import numpy as np
 
-from cachenet.errors import MethodError, RunError
+from cachenet.errors import InputError, MethodError, RunError
 from cachenet.methods import named
-from cachenet.recovery.interface import Method, Status
+from cachenet.recovery.interface import Exchange, Method, Problem, Solving, Status, Task
 from cachenet.recovery.tree import spanning_tree
 from cachenet.sim.node.job import Solution
 from cachenet.sim.protocol.channel import Channel
 from cachenet.sim.runtime.inline import InlineDriver
+from cachenet.sim.runtime.setup import fields_of
 from cachenet.sim.scenario import read_scenario
+from cachenet.sim.scenario.conditions import Conditions, check_method_follows
 from cachenet.sim.scenario.experiment import Experiment, prepare
 from cachenet.study.run import execute
 from cachenet.study.run_folder import RunFolder
@@ -52,9 +54,9 @@ def check_method(
 ) -> None:
     """Try a method in the situations that the runtime can put it in.
 
-    It runs a few windows on both drivers, on a split graph, with a cache that has no samples, on
-    links that lose, delay and sleep, with a killed cache, and across a resume. That takes some
-    seconds.
+    It runs a few windows on both drivers, on a split graph and one that changes, with a cache that
+    has no samples, on links that lose, delay and sleep, with no news in rounds that may be skipped,
+    with a killed cache, and across a resume. That takes some seconds.
 
     Args:
         method: A class, or anything that `--method` takes.
@@ -84,25 +86,27 @@ def findings(
         trials = _Trials(prepare(read_scenario(scenario, given)))
         for name, trial in trials.all.items():
             try:
-                trial()
+                remark = trial()
             except (_Fault, RunError) as error:
                 yield name, "\n".join([str(error), *getattr(error, "__notes__", ())])
                 if not trials.expected:
                     return  # Inline, nothing could stop a method that hangs.
             else:
-                yield name, None
+                yield f"{name} ({remark})" if remark else name, None
 
 
 class _Trials:
     def __init__(self, experiment: Experiment) -> None:
         self._experiment = experiment
         self.expected: list[ScoredWindow] = []
-        self.all: dict[str, Callable[[], None]] = {
+        self.all: dict[str, Callable[[], str | None]] = {
             "one process for each cache": self._processes,
             "all caches in one process": self._inline,
             "a split graph": self._split,
+            "a graph that changes": self._changing_graph,
             "a cache with no samples": self._no_samples,
             "links that lose, delay and sleep": self._bad_links,
+            "rounds that may be skipped": self._skipping,
             "a killed cache": self._kill,
             "a resumed run": self._resume,
         }
@@ -134,6 +138,46 @@ class _Trials:
             for part in graphs:
                 with _saying(f"on caches {list(part.caches)} with the links {list(part.edges)}"):
                     states |= self._solve(window.start, window.samples, part, before).states
+
+    def _changing_graph(self) -> str | None:
+        """Windows on a tree, then with the first cache alone, and then on the whole graph again."""
+        experiment, graph = self._experiment, self._experiment.job.graph
+        _, second, third, _ = (
+            start + experiment.scenario.window - 1 for start in experiment.starts
+        )
+        spare = sorted(set(graph.edges) - set(spanning_tree(graph).edges))
+        outages = [*((*edge, second) for edge in spare), (0, np.nan, third)]
+        rows = [[0, *link, step, step, 1, np.nan, np.nan] for *link, step in outages]
+        experiment = replace(experiment, conditions=Conditions("the trial", np.array(rows)))
+        graphs = map(experiment.graph, experiment.starts)
+        try:
+            check_method_follows(experiment.scenario, experiment.job, graphs)
+        except InputError:
+            return "such a run is refused, since the method is set up for one graph"
+        with _saying("on a tree in window 1, with cache 0 cut off in window 2, and whole again"):
+            _check_inline(experiment, _on_processes(experiment))
+        return None
+
+    def _skipping(self) -> str | None:
+        """Readings that never change leave an event-triggered method with nothing to say."""
+        experiment, job = self._experiment, self._experiment.job
+        if not any(window.solution.delivery.listeners for window in self.expected):
+            return "it has none"
+        truth = np.tile(experiment.truth(experiment.starts[0])[0], (job.problem.window, 1))
+        rounds: dict[tuple[int, int, int], Exchange] = {}
+        driver = InlineDriver(replace(job, method=_recording(job.method, rounds)))
+        with _saying("when the readings never change"):
+            for start in experiment.starts:
+                _check_sound(driver.solve(start, experiment.samples(start, truth)))
+        for (start, round_, cache), own in rounds.items():
+            for other in own.expect if own.may_skip else ():
+                theirs = rounds.get((start, round_, other))
+                if theirs and cache in theirs.send and not theirs.may_skip:
+                    raise _Fault(
+                        f"cache {cache} does not hear what cache {other} sends in round {round_}: "
+                        "give may_skip=True at both ends"
+                    )
+        return None
 
     def _no_samples(self) -> None:
         job, (first, second, *_) = self._experiment.job, self.expected
@@ -208,6 +252,28 @@ def _saying(when: str) -> Iterator[None]:
     except (_Fault, MethodError) as error:
         error.args = (f"{when}, {error}",)
         raise
+
+
+def _recording(method: Method, rounds: dict[tuple[int, int, int], Exchange]) -> Method:
+    """Give a copy that keeps each reliable exchange in `rounds`, by window, round and cache."""
+    kind: Any = type(method)
+
+    def solve(self: Method, problem: Problem, task: Task) -> Solving:
+        solving, answer, round_ = kind.solve(self, problem, task), None, 0
+        while True:
+            try:
+                step = solving.send(answer)
+            except StopIteration as finished:
+                return finished.value  # type: ignore[no-any-return]
+            if isinstance(step, Exchange):
+                round_ += 1
+                if step.reliable:
+                    kept = replace(step, send=dict(step.send), expect=dict(step.expect))
+                    rounds[task.start, round_, task.cache] = kept
+            answer = yield step
+
+    recorder: Method = type(kind.__name__, (kind,), {"solve": solve})(**fields_of(method))
+    return recorder
 
 
 def _on_processes(experiment: Experiment) -> list[ScoredWindow]:

@@ -1,23 +1,25 @@
 """The conformance check passes sound methods, and names what each unsound one does wrong."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cachenet.plugin import Estimate, Exchange, Method, numbers_of, pack_numbers
-from cachenet.testing import check_method
+from cachenet.testing import check_method, findings
 from tests.helpers import in_process
 
-EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+SCRIPTS = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+EXAMPLES = [path for path in SCRIPTS if "cachenet.plugin" in path.read_text(encoding="utf-8")]
 SMALL = {"sensors": 16, "caches": 2}
-"""Each of the check's five networks costs a process for every cache."""
+"""Each of the check's six networks costs a process for every cache."""
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_the_examples_pass(example):
     lines = in_process("check", example, "--caches", 3).stdout.splitlines()
-    assert [line.split()[0] for line in lines] == ["ok"] * 7
+    assert [line.split()[0] for line in lines] == ["ok"] * 9
 
 
 class Careless(Method):
@@ -55,6 +57,52 @@ class Trusting(Method):
 class Silent(Method):
     def solve(self, problem, task):
         yield Exchange({}, dict.fromkeys(task.neighbours, numbers_of(1)))
+
+
+class Eager(Method):
+    """Speaks only of a change, and yet takes for granted that its neighbours speak."""
+
+    def solve(self, problem, task):
+        news = len(set(task.samples.values)) > len(set(task.samples.entries % problem.sensors))
+        send = dict.fromkeys(task.neighbours, b"") if news else {}
+        heard = yield Exchange(send, dict.fromkeys(task.neighbours, len), may_skip=True)
+        return Estimate(np.full(problem.size, sum(heard[each] for each in task.neighbours)))
+
+
+class OneSided(Method):
+    """Only its listener says that the round may be skipped."""
+
+    def solve(self, problem, task):
+        if task.cache:
+            yield Exchange(dict.fromkeys(task.neighbours, b""), {})
+        else:
+            yield Exchange({}, dict.fromkeys(task.neighbours, len), may_skip=True)
+        return Estimate(np.zeros(problem.size))
+
+
+class Settled(Method):
+    """Keeps its first neighbours in its state."""
+
+    stateful = True
+
+    def solve(self, problem, task):
+        yield Exchange(dict.fromkeys(task.state.setdefault("near", task.neighbours), b""), {})
+        return Estimate(np.zeros(problem.size))
+
+
+@pytest.mark.parametrize(
+    ("method", "trial", "fault"),
+    [
+        (Eager, "rounds that may be skipped", "when the readings never change.*KeyError"),
+        (OneSided, "rounds that may be skipped", "cache 0 does not hear what cache 1 sends"),
+        (Settled, "a graph that changes", "cut off in window 2.*not one of its neighbours"),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+@pytest.mark.system
+def test_faults_with_silence_and_a_changing_graph_are_named(method, trial, fault):
+    found = next(said for name, said in findings(method, None, SMALL) if name == trial)
+    assert re.search(fault, found)
 
 
 @pytest.mark.parametrize(

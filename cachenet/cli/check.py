@@ -19,7 +19,7 @@ from cachenet.testing import findings
     common="method caches graph sensors measurements readings positions set",
 ).runs
 def command(scenario_file: Path | None, overrides: dict[str, Any]) -> None:
-    """It also tries both backends, a split graph, a cache with no samples, and a resumed run.
+    """It also tries both backends, bad links, a graph that changes, silent neighbours and a resume.
 
     \b
     cachenet check my_method.py

@@ -28,9 +28,11 @@ def command(name: str | None, folder: Path | None) -> None:
     files = shipped_files()
     if name:
         if not (file := shipped_file(name)):
-            known = ", ".join(each.stem for each in files.values())
+            known = ", ".join(dict.fromkeys(each.stem for each in files.values()))
             raise InputError(f"there is no example {name!r}: choose among {known}")
-        files = {path: each for path, each in files.items() if each == file}
+        # A scenario is copied together with the table of its name.
+        wanted = {file, file.with_suffix(".csv")} if folder else {file}
+        files = {path: each for path, each in files.items() if each in wanted}
     if folder:
         _copy({folder / path: file for path, file in files.items()})
     elif name:

@@ -224,6 +224,8 @@ def _check(scenario: Scenario) -> None:
         raise InputError("a live network solves every step: leave stride out")
     if scenario.snr is not None:
         raise InputError("a live network takes its readings as they are: leave snr out")
+    if scenario.conditions is not None:
+        raise InputError("a live network takes its links as they are: leave conditions out")
     if isinstance(scenario.history, int) or (synthetic and scenario.history):
         raise InputError("a live network learns from a file: give --history FILE with --positions")
 

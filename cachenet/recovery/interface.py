@@ -126,9 +126,10 @@ class Task:
         samples: This cache's readings, as `entries` of vec(X) and their `values`. There may be
             none.
         graph: The connected part that this cache is in. That is the whole graph, unless caches
-            or links were lost.
-        memory: Kept from window to window, for anything at all. A fault or a resume empties it
-            in all caches at once, so it may save bytes or time, but must not change an estimate.
+            or links were lost, or the setting `conditions` takes links out of this window.
+        memory: Kept from window to window, for anything at all. A fault, a change of the graph or
+            a resume empties it in all caches at once, so it may save bytes or time, but must not
+            change an estimate.
         state: For a `stateful` method, what it left here at the end of its last window. Change it
             in place. It may hold numbers, text, bytes, None, arrays, and lists or dicts of these.
             It is empty at first, and it survives a kill and a resume.
@@ -171,11 +172,15 @@ class Exchange:
             neighbours whose payload arrived in this round, from an exchange that is unreliable
             too. The settings `loss`, `loss_burst`, `awake` and `delay` decide which do. A payload
             is counted when it is sent, and saying nothing costs nothing.
+        may_skip: If true, the round is reliable, but a cache may say nothing to a neighbour that
+            expects it. What is sent arrives, the answer holds only those who spoke, and silence
+            costs no byte. Both ends must give it, since such payloads have a queue of their own.
     """
 
     send: Mapping[int, bytes]
     expect: Mapping[int, Decoder]
     reliable: bool = True
+    may_skip: bool = False
 
 
 @dataclass(slots=True)
@@ -304,6 +309,9 @@ class Method(ABC):
             added to the estimate again.
         scalable: Whether the method only passes the prior to `recover`, and never reads its basis
             or weights. It can then have the Gaussian prior of networks above 5,000 sensors.
+        any_graph: Whether the method, as configured for the whole graph, serves on any part of it.
+            If not, a run whose `conditions` change the graph is refused. With None, it is taken to
+            serve unless `configure` gives other fields for such a part, or refuses it.
         reads: Which of the general settings `anchors`, `anchor_strategy` and `max_rounds` have an
             effect on the method. A user who gives one of the others is warned.
         rank: Where a method of cachenet's own stands in lists and tables.
@@ -324,6 +332,7 @@ class Method(ABC):
     stateful: ClassVar[bool] = False
     uses_prior: ClassVar[bool] = True
     scalable: ClassVar[bool] = False
+    any_graph: ClassVar[bool | None] = None
     reads: ClassVar[tuple[str, ...]] = ()
     rank: ClassVar[int] = 100
 

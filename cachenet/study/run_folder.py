@@ -32,9 +32,10 @@ from cachenet.study.windows import SampledWindow, ScoredWindow, sample_windows
 
 _PIDS = "pids.json"
 _READ_AS = "read-as.toml"
+_CONDITIONS = "conditions.csv"
 _PARTS = {"estimates": "estimates.part", "std": "std.part"}
 """The raw doubles of the arrays in arrays.npz that grow."""
-_LATE = ("std.csv", "flags.csv", "trace.csv", _PARTS["std"])
+_LATE = ("std.csv", "flags.csv", "trace.csv", "graph.csv", _PARTS["std"])
 """Growing files that may be newer than a checkpoint."""
 # Flushing to disk may take two seconds and a fifth of the run. Beyond that, it is done in batches.
 _FREE_FLUSHING, _WORK_PER_FLUSH = 2.0, 4
@@ -152,7 +153,7 @@ class RunFolder:
             (self.path / _PIDS).unlink(missing_ok=True)
             if self._new:
                 whole = ("summary.json", "links.csv", "caches.csv", "scenario.toml", "layout.json")
-                for name in (CHECKPOINT, _READ_AS, *whole, *self._begun):
+                for name in (CHECKPOINT, _READ_AS, _CONDITIONS, *whole, *self._begun):
                     (self.path / name).unlink(missing_ok=True)
                 self.path.rmdir()
             elif self._sizes:
@@ -161,6 +162,9 @@ class RunFolder:
 
     def _begin(self, stored: Scenario) -> None:
         experiment = self._experiment
+        if table := experiment.scenario.conditions:
+            replace_file(self.path / _CONDITIONS, Path(table).read_bytes())
+            stored = stored.model_copy(update={"conditions": _CONDITIONS})
         replace_file(self.path / "scenario.toml", to_toml(stored).encode())
         replace_file(self.path / "layout.json", json.dumps(run_tables.layout(experiment)).encode())
         if experiment.dataset.layout:

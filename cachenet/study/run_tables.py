@@ -27,6 +27,7 @@ _HEADERS = {
     "rounds.csv": ("window", "round", "primal_squared", "dual_squared", "rho", *_COSTS),
     "flags.csv": ("time", "sensor", "value"),
     "trace.csv": ("window", "round", "nmse", "rmse"),
+    "graph.csv": ("window", "from", "to", "up"),
 }
 ALWAYS = ("field.csv", "truth.csv", "sampled.csv", "windows.csv", "rounds.csv")
 """The growing tables of every run. The others appear with their first row."""
@@ -57,6 +58,7 @@ def window_rows(experiment: Experiment, window: ScoredWindow, totals: Totals) ->
         "windows.csv": csv_bytes([_window_row(window)]),
         "flags.csv": csv_bytes(flags),
         "trace.csv": csv_bytes([window.index, n, own.nmse, own.rmse] for n, own in window.trace()),
+        "graph.csv": csv_bytes(_graph_changes(experiment, window)),
     }
     return {name: content for name, content in rows.items() if content}
 
@@ -120,6 +122,16 @@ def _window_row(window: ScoredWindow) -> list[Any]:
         *(costs[name] for name in _COSTS),
         round(window.seconds, 6),
     ]
+
+
+def _graph_changes(experiment: Experiment, window: ScoredWindow) -> list[list[int]]:
+    """Give a row for each edge that the conditions take out in this window, or bring back."""
+    if not experiment.conditions:
+        return []
+    whole, index = experiment.job.graph, window.index
+    before = experiment.graph(experiment.starts[index - 1]) if index else whole
+    now = set(window.channel.graph(whole).edges)
+    return [[index, *edge, int(edge in now)] for edge in sorted(now ^ set(before.edges))]
 
 
 def _round_rows(window: ScoredWindow) -> Iterator[list[Any]]:

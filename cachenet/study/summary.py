@@ -112,6 +112,7 @@ class Summary(TypedDict):
     faults: NotRequired[list[FaultSpan]]
     bytes: dict[str, int]
     arrived: NotRequired[float | None]
+    split_windows: NotRequired[int]
     link: NotRequired[LinkTotals]
     trace: NotRequired[list[TraceRow]]
     readings: dict[str, int]

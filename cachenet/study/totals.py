@@ -56,6 +56,8 @@ class Totals:
     """By link only."""
     meter: Meter | None = None
     trace: Trace = field(default_factory=Trace)
+    split_windows: int = 0
+    """Those in which the setting `conditions` left the graph in several parts."""
 
     def add_samples(self, experiment: Experiment, window: SampledWindow) -> None:
         """Enter what a window's samples decide, whatever the method makes of them."""
@@ -73,6 +75,8 @@ class Totals:
         self.statuses[window.status.value] = self.statuses.get(window.status, 0) + 1
         unfilled = not solution.estimates and bool(np.isnan(window.field).all())
         self.empty_windows += unfilled and window.status in (Status.CONVERGED, Status.FINISHED)
+        if window.channel.losses:
+            self.split_windows += len(window.channel.graph(experiment.job.graph).parts()) > 1
         self.errors += window.errors
         self.field_errors += window.field_errors
         unsampled = window.unsampled_errors
@@ -98,7 +102,7 @@ class Totals:
         if experiment.scenario.trace:
             self.trace.add(window)
         if self.meter:
-            self.meter.add(transcript.rows(solution.transcript), solution.delivery)
+            self.meter.add(transcript.rows(solution.transcript), solution.delivery, window.channel)
             self.meter.add_samples(window.readings_sent, window.truth[window.first_new :].size)
 
     def summary(self, experiment: Experiment, ending: Status = Status.CONVERGED) -> Summary:
@@ -146,6 +150,8 @@ class Totals:
             "seconds": {"total": self.total_seconds, "solve": self.solve_seconds},
             "warnings": [*dataset.warnings, *self._warnings(experiment)],
         }
+        if experiment.conditions:
+            summary["split_windows"] = self.split_windows
         if self.meter:
             summary["link"] = cast(LinkTotals, self.meter.summary())
         # A run that an earlier release began has no trace of its first windows.
@@ -172,10 +178,12 @@ class Totals:
         return 1.0 if self.ledger.totals()["peer"] else None
 
     def _warnings(self, experiment: Experiment) -> list[str]:
-        method, counts = experiment.job.method, {**self.statuses, "empty": self.empty_windows}
+        method = experiment.job.method
+        counts = {**self.statuses, "empty": self.empty_windows, "split": self.split_windows}
         causes = {
             "round_limit": method.advice(Status.ROUND_LIMIT),
             "degraded": "were solved with a cache or link missing",
+            "split": "had a graph that the conditions split, so each part went on by itself",
             "diverged": method.advice(Status.DIVERGED),
             "empty": "held no reading, so some steps may be left empty: try a longer --window",
         }
@@ -202,7 +210,10 @@ class Totals:
     def to_json(self) -> dict[str, Any]:
         """Give a copy that JSON can hold."""
         parts = {"ledger": self.ledger.link_rows(), "meter": self.meter and self.meter.to_json()}
-        return {**_STORED.plain(replace(self, ledger=Ledger(), meter=None)), **parts}
+        stored = {**_STORED.plain(replace(self, ledger=Ledger(), meter=None)), **parts}
+        if not self.split_windows:
+            del stored["split_windows"]  # An earlier release can then read the checkpoint.
+        return stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], experiment: Experiment) -> "Totals":
@@ -230,7 +241,7 @@ _STORED = StoredNames(
         Totals: "windows rounds statuses empty_windows errors field_errors yardsticks field_steps "
         "last_step within_interval with_interval flags extremes said unreliable_sent "
         "unreliable_arrived readings_sent readings_stored solve_seconds total_seconds efforts "
-        "ledger meter trace",
+        "ledger meter trace split_windows",
         Errors: "ratios estimates unsampled_squares unsampled",
         FieldErrors: "squares energy errors",
         Flags: "sensors recent fresh lasting ended",

@@ -10,6 +10,7 @@ from cachenet.base.arrays import Floats, Indices, Mask
 from cachenet.base.progress import doing
 from cachenet.recovery.interface import Status, worst
 from cachenet.sim.node.job import Driver, Solution
+from cachenet.sim.protocol.channel import Channel
 from cachenet.sim.scenario.experiment import Experiment
 from cachenet.study.yardsticks import score_yardsticks
 from cachenet.world.plans import Samples
@@ -53,6 +54,8 @@ class ScoredWindow(SampledWindow):
 
     status: Status
     solution: Solution
+    channel: Channel
+    """What its links and caches met."""
     estimates: Floats
     """(C, W, N); NaN for a cache that has none."""
     stds: Floats | None
@@ -135,13 +138,14 @@ def _solve_each(experiment: Experiment, driver: Driver, first: int) -> Iterator[
     informed = experiment.scenario.history is not None or not all(map(_is_empty, earlier))
     for window in sample_windows(experiment, first):
         began, solution, empty = time.perf_counter(), Solution(), not window.sampled.any()
+        channel = experiment.channel(window.start)
         if stateful or not empty:
             with doing(f"solving window {window.index}"):
-                solution = driver.solve(window.start, window.samples)
+                solution = driver.solve(window.start, window.samples, channel)
         # Before its first reading a method can only make numbers up, so those steps stay empty.
         if not (informed := informed or not empty):
             solution.estimates.clear()
-        yield _scored(experiment, window, solution, suppliers, time.perf_counter() - began)
+        yield _scored(experiment, window, solution, channel, suppliers, time.perf_counter() - began)
 
 
 def _field_end(experiment: Experiment, index: int) -> int:
@@ -171,6 +175,7 @@ def _scored(
     experiment: Experiment,
     window: SampledWindow,
     solution: Solution,
+    channel: Channel,
     suppliers: Indices,
     seconds: float,
 ) -> ScoredWindow:
@@ -200,6 +205,7 @@ def _scored(
         **vars(window),
         status=status,
         solution=solution,
+        channel=channel,
         estimates=estimates,
         stds=stds,
         errors=_pooled(estimates, window),

@@ -24,12 +24,13 @@ class Beacon(Method):
     uses_prior = False
     speaks: bool = True
     resend: bool = False
+    may_skip: bool = False
 
     def solve(self, problem, task):
         (other,), field = task.neighbours, np.zeros(problem.size)
         for round_ in range(1, problem.size + 1):
             send = {other: pack_numbers(round_)} if self.speaks else {}
-            heard = yield Exchange(send, {other: numbers_of(1)}, reliable=self.resend)
+            heard = yield Exchange(send, {other: numbers_of(1)}, self.resend, self.may_skip)
             field[round_ - 1] = heard.get(other, [0])[0]
         return Estimate(field, Status.FINISHED)
 
@@ -40,6 +41,7 @@ class Script(Method):
 
     u: an unreliable round with all neighbours.  r: a reliable one.  s: it only sends reliably.
     e: it only expects.  c: it consults.  .: it sits a round out.
+    m: a round that may be skipped, in which it speaks and listens.  l: it only listens in one.
     """
 
     uses_prior = False
@@ -54,7 +56,10 @@ class Script(Method):
                 yield Consult(b"", bytes)
                 continue
             heard = yield Exchange(
-                send if letter in "urs" else {}, expect if letter in "ure" else {}, letter != "u"
+                send if letter in "ursm" else {},
+                expect if letter in "ureml" else {},
+                reliable=letter != "u",
+                may_skip=letter in "ml",
             )
             field[place] = sum(value for (value,) in heard.values())
         return Estimate(field, Status.FINISHED)

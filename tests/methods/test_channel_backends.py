@@ -21,14 +21,16 @@ def facts(solution):
         solution.rounds,
         solution.ledger.round_rows(),
         (delivery.sent, delivery.arrived, delivery.waits, sorted(delivery.radios)),
+        sorted(delivery.listeners),
+        [estimate.field.tolist() for estimate in solution.estimates.values()],
     )
 
 
-def try_random_scripts(seed):
+def try_random_scripts(seed, alphabets=("uuu.s", "uuuu.ssre", "uuur")):
     """Any mix of steps gives the same answers under any timing, or the same deadlock."""
     draw = random.Random(seed)
     caches, consults = draw.choice([2, 3, 4]), draw.choice([0, 0, 1, 2])
-    alphabet, scripts = draw.choice(["uuu.s", "uuuu.ssre", "uuur"]), []
+    alphabet, scripts = draw.choice(alphabets), []
     for _ in range(caches):
         letters = draw.choices(alphabet, k=draw.randint(1, 7)) + ["c"] * consults
         scripts.append("".join(draw.sample(letters, len(letters))))
@@ -50,6 +52,11 @@ def try_random_scripts(seed):
 
 def test_random_scripts():
     assert 15 < sum(map(try_random_scripts, range(60))) < 60
+
+
+def test_random_scripts_with_rounds_that_may_be_skipped():
+    alphabets = ("mml.", "mmlu.s", "mmmlusre")
+    assert sum(try_random_scripts(seed, alphabets) for seed in range(30)) > 10
 
 
 @pytest.mark.parametrize(

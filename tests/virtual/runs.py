@@ -25,7 +25,8 @@ def _prepared(settings):
     experiment = prepare(build_scenario(dict(settings)))
     samples = [experiment.samples(start, experiment.truth(start)) for start in experiment.starts]
     job = dataclasses.replace(experiment.job, most_rounds=1000)
-    return as_sent(job), pack_job(job), experiment.starts, samples
+    channels = list(map(experiment.channel, experiment.starts))
+    return as_sent(job), pack_job(job), experiment.starts, samples, channels
 
 
 class VirtualRun:
@@ -33,7 +34,8 @@ class VirtualRun:
 
     def __init__(self, seed=0, batch=1, started=True, **settings):
         settings = {"windows": 6, "caches": 3, "sensors": 36, "timeout": 1} | settings
-        self.job, self._setup, self.starts, self._samples = _prepared(tuple(settings.items()))
+        prepared = _prepared(tuple(settings.items()))
+        self.job, self._setup, self.starts, self._samples, self.channels = prepared
         self.network, self._batch = VirtualNetwork(seed), batch
         self.windows, self.unsynced, self.finished = [], [], False
         self.coordinator = self.network.add(COORDINATOR, self._resume)
@@ -73,11 +75,11 @@ class VirtualRun:
             return f"there are {len(self.windows)} windows of {len(self.starts)}"
         states = {}
         for index, (solution, parts) in enumerate(self.windows):
-            twins = []
+            twins, channel = [], self.channels[index]
             for part in parts:
                 driver = InlineDriver(dataclasses.replace(self.job, graph=part))
                 driver.restore(states)
-                twins.append(driver.solve(self.starts[index], self._samples[index]))
+                twins.append(driver.solve(self.starts[index], self._samples[index], channel))
             if any(not twin.estimates for twin in twins):
                 if solution.estimates:
                     return f"window {index} should have diverged"
@@ -91,7 +93,7 @@ class VirtualRun:
                         return f"cache {cache} has another estimate of window {index}"
             if solution.states != states:
                 return f"window {index} left other states"
-            if (solution.status == "degraded") != (parts != [self.job.graph]):
+            if (solution.status == "degraded") != (parts != channel.graph(self.job.graph).parts()):
                 return f"window {index} is {solution.status} on {parts}"
         return None
 
@@ -117,4 +119,4 @@ class VirtualRun:
             self.coordinator.kill()
         else:
             self._begun = True
-            leader.begin(self.starts[done], self._samples[done])
+            leader.begin(self.starts[done], self._samples[done], self.channels[done])

@@ -55,6 +55,7 @@ class CosrFast(Method):
 
     rank = 20
     scalable = True
+    any_graph = True
     reads = ("anchors", "anchor_strategy", "max_rounds")
 
     tolerance: float | None = setting(

@@ -41,6 +41,7 @@ class Deep(Method):
     """The paper's unfolded network, with a model that was trained for the scenario."""
 
     rank = 30
+    any_graph = False
     reads = ("anchors", "anchor_strategy", "max_rounds")
 
     model: str | None = setting(

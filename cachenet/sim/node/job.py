@@ -76,8 +76,13 @@ class Driver(Protocol):
     def restore(self, states: Mapping[int, bytes]) -> None:
         """Go on from the `Solution.states` of an earlier run. Call it before the first `solve`."""
 
-    def solve(self, start: int, samples: Mapping[int, Samples]) -> Solution:
-        """Recover the window that begins at step `start`, from each cache's samples."""
+    def solve(
+        self, start: int, samples: Mapping[int, Samples], channel: Channel | None = None
+    ) -> Solution:
+        """Recover the window that begins at step `start`, from each cache's samples.
+
+        `channel` is what this window meets, if that is not the job's. It decides the graph too.
+        """
 
     def finish(self) -> Ledger:
         """Tell the caches to stop, and give the bytes that belong to no finished window."""

@@ -84,6 +84,7 @@ class Leader(ABC):
         senders: All caches that were offered a place, by the names under which they dial.
         joined: Those that took it, by number.
         members: Those of the present network. Whoever has joined since waits for the next.
+        graph: The graph that the next network is to have, but for faults.
         parts: The present network's connected parts.
         efforts: What the members have reported, by cache.
         busy: Whether `resume` would get on with no new message.
@@ -99,6 +100,7 @@ class Leader(ABC):
         self.senders: dict[bytes, Follower] = {}
         self.joined: dict[int, Follower] = {}
         self.members: dict[int, Follower] = {}
+        self.graph = job.graph
         self.parts: list[Graph] = []
         self.efforts: dict[int, Effort] = {}
         self.ticks, self.busy, self.steering = 0, False, False
@@ -220,9 +222,7 @@ class Leader(ABC):
     def cut(self) -> list[Edge]:
         """The edges between members that are not in use."""
         used = {edge for part in self.parts for edge in part.edges}
-        return [
-            each for each in Graph.of(self.members, self.job.graph.edges).edges if each not in used
-        ]
+        return [each for each in Graph.of(self.members, self.graph.edges).edges if each not in used]
 
     def despite_faults(self, work: Callable[[], Work[Outcome]]) -> Work[Outcome]:
         """Do some work, and do it again in a new network after each fault."""
@@ -249,7 +249,7 @@ class Leader(ABC):
             for cache, others in missing.items():
                 for other in others:
                     self._cut_edge(cache, other)
-        if len(parts) > 1:
+        if len(parts) > len(self.graph.parts()):
             self.host.log(f"the network is split: {', '.join(str(list(p.caches)) for p in parts)}")
         self.parts, self.formed = parts, True
 
@@ -387,7 +387,7 @@ class Leader(ABC):
         # A link gets another chance once one of its caches has been restarted.
         present = set(self.members.values())
         cut = {edge for edge, ends in self._cut.items() if set(ends) <= present}
-        return Graph.of(self.members, set(self.job.graph.edges) - cut).parts()
+        return Graph.of(self.members, set(self.graph.edges) - cut).parts()
 
     def _connect(self, parts: Sequence[Graph]) -> Work[Missing]:
         """Have the members dial their neighbours, and give the links that carry nothing."""

@@ -1,12 +1,12 @@
-"""A member's side of unreliable rounds: its `Transceiver`, and the marks that pass between those.
+"""A member's side of rounds that allow silence: its `Transceiver`, and the marks between those.
 
 Marks have a numbered link of their own, whose frames travel as `Aside` notices. So a mark never
 stands behind a reliable payload that the method has yet to read, and the counts of those payloads
 stay as they are.
 
-A member marks a neighbour only to give it an unreliable payload, to ask for its marks, or because
-it was asked in this window. A method with no unreliable round therefore causes no frame. A member
-answers even if it has finished the window, since the neighbour cannot know that.
+A member marks a neighbour only to give it a payload of an unreliable or skippable round, to ask for
+its marks, or because it was asked in this window. A method with no such round therefore causes no
+frame. A member answers even if it has finished the window, since the neighbour cannot know that.
 """
 
 import contextlib
@@ -14,6 +14,7 @@ import functools
 from collections.abc import Mapping
 
 from cachenet.errors import MalformedError
+from cachenet.recovery.interface import Exchange
 from cachenet.sim.node.host import Line
 from cachenet.sim.protocol.channel import Channel, Transceiver
 from cachenet.sim.protocol.codec import encode_notice
@@ -52,11 +53,10 @@ class Marks:
             with contextlib.suppress(MalformedError):  # What is no mark is asked for again.
                 self._read(link)
 
-    def unreliable(
-        self, round_: int, send: Mapping[int, bytes], expect: Mapping[int, object]
-    ) -> None:
-        """Begin an unreliable round. A payload goes out even if it is lost, since it is counted."""
-        sent = self.transceiver.unreliable(round_, send, expect)
+    def exchange(self, round_: int, step: Exchange) -> None:
+        """Begin a round that allows silence. A lost payload goes out too, since it is counted."""
+        begin = self.transceiver.skippable if step.reliable else self.transceiver.unreliable
+        sent = begin(round_, step.send, step.expect)
         for neighbour, payload in sent.items():
             self._meter.payload(self._cache, int(neighbour), round_, payload)
             self._paid[neighbour] += data_size(len(payload), self._meter.encrypted)
@@ -91,6 +91,10 @@ class Marks:
             return None
         rounds = [round_ for round_, _ in own.radios]
         return Delivered(own.sent, own.arrived, list(own.waits.items()), rounds)
+
+    def listened(self) -> list[int] | None:
+        """Give the rounds that may be skipped in which this member listened, if there are any."""
+        return [round_ for round_, _ in self.transceiver.delivery.listeners] or None
 
     def _read(self, link: Link) -> None:
         """File the marks of this window, and drop those that an earlier one left."""

@@ -189,8 +189,8 @@ class Member(ABC):
             warning = estimate.warning or ""
             news, self._warning = None if warning == self._warning else warning, warning
             status = list(Status).index(estimate.status)
-            delivered = result and self.marks.delivered()
-            self.leader.send(Solved(status, solver.rounds, self._sent(), news, result, delivered))
+            on_air = (self.marks.delivered(), self.marks.listened()) if result else (None, None)
+            self.leader.send(Solved(status, solver.rounds, self._sent(), news, result, *on_air))
         except DivergedError:
             self.leader.send(Diverged(solver.rounds if solver else 0))
         except MethodError as error:
@@ -295,10 +295,10 @@ class Member(ABC):
                     marks.tell()
                 while (answer := self._payload(solver, leader, step.expect)) is _NOTHING:
                     yield from self._wait(leader)
-            elif type(step) is Exchange and step.reliable:
+            elif type(step) is Exchange and step.reliable and not step.may_skip:
                 answer = yield from self._exchange(solver, step, start)
             elif type(step) is Exchange:
-                answer = yield from self._unreliable_exchange(solver, step)
+                answer = yield from self._marked_exchange(solver, step, start)
             elif type(step) is Estimate:
                 transceiver.finish()
                 marks.tell()
@@ -312,9 +312,10 @@ class Member(ABC):
                 self._check_orders()
 
     def _exchange(self, solver: Solver, step: Exchange, start: int) -> Work[dict[int, Any]]:
-        peers, channel, round_ = self.peers, self.job.channel, solver.rounds
+        peers, channel, round_ = self.peers, self.marks.transceiver.channel, solver.rounds
+        lossy = channel.loss or channel.losses
         for neighbour, payload in step.send.items():
-            drops = channel.drops(start, round_, self.cache, neighbour) if channel.loss else 0
+            drops = channel.drops(start, round_, self.cache, neighbour) if lossy else 0
             peers[neighbour].send_payload(payload, round_, drops)
         self.marks.transceiver.reliable(round_, step.send, step.expect)
         if self.marks.askers:
@@ -327,9 +328,14 @@ class Member(ABC):
             del self._lacking[0]
         return received
 
-    def _unreliable_exchange(self, solver: Solver, step: Exchange) -> Work[dict[int, Any]]:
-        marks, transceiver = self.marks, self.marks.transceiver
-        marks.unreliable(solver.rounds, step.send, step.expect)
+    def _marked_exchange(self, solver: Solver, step: Exchange, start: int) -> Work[dict[int, Any]]:
+        """Go through a round in which a neighbour may be silent."""
+        marks, transceiver, round_ = self.marks, self.marks.transceiver, solver.rounds
+        if step.reliable:
+            for receiver, payload in step.send.items():
+                drops = transceiver.channel.drops(start, round_, self.cache, receiver)
+                self.peers[receiver].send_lost(payload, round_, drops)
+        marks.exchange(round_, step)
         while (neighbour := transceiver.awaited()) is not None:
             link = self.awaited = marks.links[neighbour]
             read, self._waited = link.read, 0

@@ -1,6 +1,7 @@
 """A run's roles. Its coordinator hands out the samples, and collects estimates and states."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cachenet.sim.node.node import CacheNode, Candidate
 from cachenet.sim.node.solving import Solver
 from cachenet.sim.node.states import States, digest_of
 from cachenet.sim.node.window import Window
+from cachenet.sim.protocol.channel import Channel
 from cachenet.sim.protocol.codec import MAX_PAYLOAD
 from cachenet.sim.protocol.link import Link
 from cachenet.sim.protocol.messages import (
@@ -48,6 +50,7 @@ class RunLeader(Leader):
         self.states = States()
         self.solution: Solution | None = None
         self._next: tuple[int, Mapping[int, Samples]] | None = None
+        self._channel = job.channel
         self._digests: dict[int, bytes] = {}
         # By cache, the process that holds its latest state. After a resume, none does.
         self._holders: dict[int, Follower] = {}
@@ -63,9 +66,12 @@ class RunLeader(Leader):
         self.states.restore(states)
         self._digests = {c: digest_of(each.content) for c, each in self.states.envelopes.items()}
 
-    def begin(self, start: int, samples: Mapping[int, Samples]) -> None:
-        """Have the window from step `start` solved. A cache may be left out of `samples`."""
+    def begin(
+        self, start: int, samples: Mapping[int, Samples], channel: Channel | None = None
+    ) -> None:
+        """Have a window solved, as in `Driver.solve`. A cache may be left out of `samples`."""
         self._next, self.solution = (start, samples), None
+        self._channel = channel or self.job.channel
         self.resume()
 
     def lead(self) -> Work[None]:
@@ -77,11 +83,14 @@ class RunLeader(Leader):
         while True:
             while self._next is None:
                 yield
+            if (graph := self._channel.graph(self.job.graph)) != self.graph:
+                self.graph, self.parts = graph, []
             solution = yield from self.despite_faults(self._attempt)
             solution.ledger, solution.transcript = self.meter.hand_over()
             solution.efforts, self.efforts = dict(sorted(self.efforts.items())), {}
             solution.states = self.states.packed()
-            if sum(len(part.edges) for part in self.parts) < len(self.job.graph.edges):
+            edges = sum(len(part.edges) for part in self.parts)
+            if edges < len(graph.edges) or len(self.members) < len(graph.caches):
                 solution.status = worst(solution.status, Status.DEGRADED)
             self._next, self.solution = None, solution
 
@@ -122,7 +131,8 @@ class RunLeader(Leader):
                 self._holders[cache] = member
             entries, values = own.entries.astype("<u4").tobytes(), pack_array(own.values)
             digest, first_new = self._digests.get(cache), self.states.first_new(cache, start)
-            member.link.send(Solve(start, entries, values, digest, first_new, regrouped))
+            around = self._channel.around(cache, part.neighbours[cache])
+            member.link.send(Solve(start, entries, values, digest, first_new, regrouped, around))
 
     def _collect(
         self, sent: Mapping[int, list[int]], digests: Mapping[int, bytes]
@@ -209,7 +219,9 @@ class _RunMember(Member):
         entries = np.frombuffer(order.entries, "<u4", len(values)).astype(np.int64)
         if (entries >= self.job.problem.size).any():
             raise MalformedError("its samples do not fit the problem")
-        state = None
+        job, state = self.job, None
+        if order.around:
+            job = replace(job, channel=job.channel.told(self.cache, order.around))
         if order.state is not None:
             if (state := self._states.get(order.state)) is None:
                 raise MalformedError("it names a state that this cache does not hold")
@@ -217,7 +229,7 @@ class _RunMember(Member):
         self.leader.advance()
         place = (self.cache, order.start, Samples(entries, values), self.graph, self.memory)
         task = Task(*place, first_new=order.first_new, regrouped=order.regrouped)
-        yield from self.solve(self.job, task, state)
+        yield from self.solve(job, task, state)
 
     def deliver(self, solver: Solver, estimate: Estimate) -> PackedEstimate:
         digest = flagged = None

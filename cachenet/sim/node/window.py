@@ -17,14 +17,7 @@ from cachenet.sim.node.solving import METHOD_STATUSES
 from cachenet.sim.node.steering import Controller
 from cachenet.sim.protocol import COORDINATOR
 from cachenet.sim.protocol.channel import Delivery
-from cachenet.sim.protocol.messages import (
-    Delivered,
-    Diverged,
-    PackedEstimate,
-    Solved,
-    Traced,
-    Waiting,
-)
+from cachenet.sim.protocol.messages import Diverged, PackedEstimate, Solved, Traced, Waiting
 from cachenet.world.graph import Graph
 
 _STATUSES = dict(enumerate(Status))
@@ -131,8 +124,8 @@ class Window:
             raise MalformedError("its result does not fit the network")
         estimate = self._estimate(cache, solved.result) if solved.result else Estimate(np.empty(0))
         self._take_counts(cache, solved.sent)
-        if solved.delivered:
-            solution.delivery.add(_delivery(cache, solved.delivered, solved.rounds))
+        if solved.delivered or solved.listened:
+            solution.delivery.add(_delivery(cache, solved))
         if solved.warning is not None:
             member.warning = solved.warning
         solution.estimates[cache] = estimate._replace(status=status, warning=member.warning or None)
@@ -188,9 +181,11 @@ class Window:
             raise deadlock(self._job.method_name, awaited, caches)
 
 
-def _delivery(cache: int, delivered: Delivered, rounds: int) -> Delivery:
-    sent, arrived, waits, radios = delivered
-    numbered = all(0 < round_ <= rounds for round_ in (*radios, *dict(waits)))
+def _delivery(cache: int, solved: Solved) -> Delivery:
+    sent, arrived, waits, radios = solved.delivered or (0, 0, [], [])
+    listened = solved.listened or []
+    numbered = all(0 < round_ <= solved.rounds for round_ in (*radios, *listened, *dict(waits)))
     if not (numbered and 0 <= arrived <= sent and all(wait > 0 for _, wait in waits)):
         raise MalformedError("its deliveries do not fit its rounds")
-    return Delivery(sent, arrived, dict(waits), [(round_, cache) for round_ in radios])
+    pairs = ([(round_, cache) for round_ in rounds] for rounds in (radios, listened))
+    return Delivery(sent, arrived, dict(waits), *pairs)

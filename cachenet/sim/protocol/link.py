@@ -48,10 +48,8 @@ class Link:
 
     def send_payload(self, payload: bytes, round_: int, drops: int = 0) -> None:
         """Send one of the method's payloads, after `drops` copies that are to count as lost."""
-        for _ in range(drops):
-            if self._transmit(encode_notice(Dropped(payload))):
-                # Only this end knows the round, so it enters the other's request too.
-                self._meter.loss(self._own, self.other, round_, payload)
+        if drops:
+            self.send_lost(payload, round_, drops)
         frame = encode_payload(self.sent % NUMBERS, payload)
         self._kept.append((frame, round_, payload))
         if self._transmit(frame):
@@ -59,6 +57,13 @@ class Link:
         else:
             self._never_left.add(self.sent)
         self.sent, self._round = self.sent + 1, round_
+
+    def send_lost(self, payload: bytes, round_: int, copies: int) -> None:
+        """Send copies of a payload that are to count as lost."""
+        for _ in range(copies):
+            if self._transmit(encode_notice(Dropped(payload))):
+                # Only this end knows the round, so it enters the other's request too.
+                self._meter.loss(self._own, self.other, round_, payload)
 
     def send(self, message: Message, *, counted: bool = True) -> None:
         """Send a message of the harness."""

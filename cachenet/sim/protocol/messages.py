@@ -7,7 +7,7 @@ no class.
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cachenet.sim.protocol.channel import Mark
+from cachenet.sim.protocol.channel import Mark, Surrounding
 
 # Notices: unnumbered, and never resent.
 
@@ -143,7 +143,12 @@ class LinkSilent(NamedTuple):
 
 
 class Solve(NamedTuple):
-    """Solve a run's window from these samples. `state` is the digest of the state to begin with."""
+    """Solve a run's window from these samples.
+
+    Attributes:
+        state: The digest of the state to begin with.
+        around: What this cache and its links meet in the window, unless the job says so.
+    """
 
     start: int
     entries: bytes
@@ -151,6 +156,7 @@ class Solve(NamedTuple):
     state: bytes | None
     first_new: int
     regrouped: bool
+    around: list[Surrounding] | None = None
 
 
 class Traced(NamedTuple):
@@ -210,6 +216,7 @@ class Solved(NamedTuple):
         warning: The method's warning, or empty. None if that is the one that it last sent.
         result: None if the estimate stays in the cache.
         delivered: None then too, and if no round was unreliable or waited.
+        listened: The rounds that may be skipped in which it listened, if it gives a result.
     """
 
     status: int
@@ -218,6 +225,7 @@ class Solved(NamedTuple):
     warning: str | None = None
     result: PackedEstimate | None = None
     delivered: Delivered | None = None
+    listened: list[int] | None = None
 
 
 class Diverged(NamedTuple):

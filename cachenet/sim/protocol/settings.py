@@ -28,6 +28,12 @@ class ChannelSettings(Group, title="Loss, delay and noise"):
     delay: Whole = setting(
         0, "A message between caches takes from 0 to this many more rounds.", le=1000
     )
+    conditions: str | None = setting(
+        None,
+        "A CSV file that gives single links and caches their own `loss`, `delay` and `awake`, "
+        "over any steps. A loss of 1 takes a link out of the graph.",
+        file=True,
+    )
     snr: Annotated[float, BeforeValidator(not_boolean)] | None = setting(
         None,
         "Gaussian noise on the samples, in dB below the field's mean square, or below the variance "

@@ -12,7 +12,7 @@ import numpy as np
 from cachenet.base.arrays import Floats, Indices
 from cachenet.errors import InputError
 from cachenet.sim.protocol import COORDINATOR
-from cachenet.sim.protocol.channel import Delivery
+from cachenet.sim.protocol.channel import Channel, Delivery
 from cachenet.sim.protocol.transcript import Rows
 from cachenet.sim.radio.links import RadioLink, described_link
 from cachenet.sim.radio.settings import RadioSettings
@@ -36,37 +36,47 @@ class Meter:
         graph: Graph,
         step_seconds: float | None,
         stride: int,
-        awake: float,
     ) -> None:
         self._link, self._settings = link, settings
-        self._step_seconds, self._stride, self._awake = step_seconds, stride, awake
+        self._step_seconds, self._stride = step_seconds, stride
         self._parties = [*graph.caches, COORDINATOR]
-        self._router = Router(graph, settings.coordinator_at, settings.broadcast)
+        self._whole = graph
+        self._use(graph)
         self._attempts = _expected_attempts(settings.packet_loss, len(graph.caches))
-        groups = cliques(graph)
-        self._cliques = np.zeros((len(groups), len(self._parties)))
-        for number, group in enumerate(groups):
-            self._cliques[number, group] = 1
         self._windows, self._delay, self._paused = 0, 0.0, 0.0
         self._readings = [0, 0]
         self._sums = {name: np.zeros(len(self._parties)) for name in _SUMS}
 
-    def add(self, rows: Rows, delivery: Delivery | None = None) -> None:
-        """Enter one window, given its messages as `transcript.rows` gives them.
+    def _use(self, graph: Graph) -> None:
+        """Work out the paths, and who must take turns, on the graph of a window."""
+        settings, groups = self._settings, cliques(graph)
+        self._router = Router(graph, self._whole, settings.coordinator_at, settings.broadcast)
+        self._graph, self._cliques = graph, np.zeros((len(groups), len(self._parties)))
+        for number, group in enumerate(groups):
+            self._cliques[number, group] = 1
+
+    def add(
+        self, rows: Rows, delivery: Delivery | None = None, channel: Channel | None = None
+    ) -> None:
+        """Enter one window, given its messages as `transcript.rows` gives them, and what it met.
 
         Call it for a window without messages too, since the caches sleep through that one.
         """
         self._windows += 1
         link, sums, delivery = self._link, self._sums, delivery or Delivery()
+        channel, listening = channel or Channel(), [*delivery.radios, *delivery.listeners]
+        if (graph := channel.graph(self._whole)) != self._graph:
+            self._use(graph)
         hops, parties = self._router.hops(rows), len(self._parties)
-        if not (len(hops.message) or delivery.radios):
+        if not (len(hops.message) or listening):
             return
         rounds = hops.phase // PHASES_IN_A_ROUND
-        on_rounds, on_caches = np.array(delivery.radios, np.int64).reshape(-1, 2).T
+        on_rounds, on_caches = np.array(listening, np.int64).reshape(-1, 2).T
         # Which radios are on in which round. So far, those that send or listen unreliably.
         on = np.zeros((parties, max(rounds.max(initial=0), on_rounds.max(initial=0)) + 1), bool)
-        on[on_caches, on_rounds] = True
+        on[on_caches[: len(delivery.radios)], on_rounds[: len(delivery.radios)]] = True
         once = on[hops.sender, rounds] & (hops.phase % PHASES_IN_A_ROUND == 0)
+        on[on_caches, on_rounds] = True
         on[hops.sender, rounds] = on[hops.receiver[~once], rounds[~once]] = True
 
         packets, size, seconds = link.cut(hops.payload)
@@ -87,7 +97,11 @@ class Meter:
         sums["packets"] += by(hops.sender, copies * packets)
         sums["bytes"] += by(hops.sender, copies * size) + acks_sent * link.ack_bytes
         sums["airtime"] += airtime
-        sums["awake"] += on @ (lengths + self._awake * waiting)
+        # While a round waits, the coordinator's radio is on as much as any cache's.
+        shares = [channel.awake_share(cache) for cache in graph.caches]
+        shares.append(max(shares))
+        for share in set(shares):
+            sums["awake"] += np.equal(shares, share) * (on @ (lengths + share * waiting))
         busy, longest = float((lengths + waiting).sum()), float(airtime.max())
         # A radio may spend an hour's allowance at once, but more only as the hours go by.
         spread = longest / link.duty_cycle if longest > link.duty_cycle * _DUTY_PERIOD else 0.0
@@ -251,17 +265,12 @@ class Meter:
 
 
 def meter_for(
-    settings: RadioSettings,
-    graph: Graph,
-    data_step_seconds: float | None,
-    stride: int,
-    awake: float = 1.0,
+    settings: RadioSettings, graph: Graph, data_step_seconds: float | None, stride: int
 ) -> Meter | None:
     """Give an empty meter for a run on `graph`, or None if the settings name no link.
 
     `data_step_seconds` is the data's own step, if it has one; the setting `step_seconds` comes
-    before it. A window is solved every `stride` steps, and `awake` is the channel's. Raises
-    `InputError` for impossible figures.
+    before it. A window is solved every `stride` steps. Raises `InputError` for impossible figures.
     """
     if settings.link is None:
         return None
@@ -271,7 +280,7 @@ def meter_for(
             f"coordinator_at = {settings.coordinator_at} is not a cache: "
             f"use a number from 0 to {len(graph.caches) - 1}"
         )
-    return Meter(link, settings, graph, settings.step_seconds or data_step_seconds, stride, awake)
+    return Meter(link, settings, graph, settings.step_seconds or data_step_seconds, stride)
 
 
 def _expected_attempts(loss: float, most_receivers: int) -> Floats:

@@ -38,12 +38,18 @@ class Hops(NamedTuple):
 
 
 class Router:
-    """Turns the rows of a transcript into `Hops`, for one graph and one way of using it."""
+    """Turns the rows of a transcript into `Hops`, for one graph and one way of using it.
 
-    def __init__(self, graph: Graph, coordinator_at: int | None, broadcast: bool) -> None:
+    The coordinator is always within reach. A cache that `graph` cuts off from it is given the path
+    that it has in the `whole` graph.
+    """
+
+    def __init__(
+        self, graph: Graph, whole: Graph, coordinator_at: int | None, broadcast: bool
+    ) -> None:
         self._coordinator = len(graph.caches)
         self._broadcast = broadcast
-        self._paths = None if coordinator_at is None else _paths_to(coordinator_at, graph)
+        self._paths = None if coordinator_at is None else _paths_to(coordinator_at, graph, whole)
 
     def hops(self, rows: Rows) -> Hops:
         """Give the hops that carry one window's messages."""
@@ -107,14 +113,16 @@ def cliques(graph: Graph) -> list[list[int]]:
     return groups
 
 
-def _paths_to(root: int, graph: Graph) -> tuple[Indices, Indices]:
+def _paths_to(root: int, graph: Graph, whole: Graph) -> tuple[Indices, Indices]:
     """Give a shortest path from each cache to `root`, one to a row, and its number of hops."""
-    distance = graph.hops(root)
-    paths = np.full((len(graph.caches), max(distance.values()) + 1), root)
-    for cache in list(distance)[1:]:
-        nearer = min(graph.neighbours[cache], key=distance.__getitem__)
-        paths[cache] = [cache, *paths[nearer, :-1]]
-    return paths, np.array([distance[cache] for cache in graph.caches])
+    caches = len(whole.caches)
+    paths, lengths = np.full((caches, caches), root), np.zeros(caches, np.int64)
+    for each in (whole, graph):
+        distance = each.hops(root)
+        for cache in list(distance)[1:]:
+            nearer = min(each.neighbours[cache], key=distance.__getitem__)
+            paths[cache], lengths[cache] = [cache, *paths[nearer, :-1]], distance[cache]
+    return paths, lengths
 
 
 def _batches(rows: Rows, source: Indices, target: Indices) -> Indices:

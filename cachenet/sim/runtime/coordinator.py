@@ -12,6 +12,7 @@ from cachenet.sim.node.job import Job, Solution
 from cachenet.sim.node.leader import Leader, Missing
 from cachenet.sim.node.node import Node
 from cachenet.sim.node.run import RunLeader
+from cachenet.sim.protocol.channel import Channel
 from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.runtime.addresses import BESIDE_COORDINATOR, is_loopback
 from cachenet.sim.runtime.launch import Launcher
@@ -107,11 +108,13 @@ class ProcessDriver:
         """Go on from the `Solution.states` of an earlier run. Call it before the first `solve`."""
         self._leader.restore(states)
 
-    def solve(self, start: int, samples: Mapping[int, Samples]) -> Solution:
+    def solve(
+        self, start: int, samples: Mapping[int, Samples], channel: Channel | None = None
+    ) -> Solution:
         """Recover the window that begins at step `start`. A cache may be left out of `samples`."""
         leader = self._leader
         with np.errstate(all="ignore"), batched(self._hints):
-            leader.begin(start, samples)
+            leader.begin(start, samples, channel)
             self._shell.run(lambda: leader.solution)
         assert leader.solution
         return leader.solution

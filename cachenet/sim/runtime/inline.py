@@ -1,7 +1,7 @@
 """The inline driver: every cache's generator stepped in this process, with the same byte count."""
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -25,10 +25,11 @@ from cachenet.sim.node.solving import Solver
 from cachenet.sim.node.states import States
 from cachenet.sim.node.steering import Controller
 from cachenet.sim.protocol import COORDINATOR
-from cachenet.sim.protocol.channel import Transceiver
+from cachenet.sim.protocol.channel import Channel, Transceiver
 from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.protocol.meter import ByteMeter
 from cachenet.sim.runtime.setup import as_sent, private_copy
+from cachenet.world.graph import Graph
 from cachenet.world.plans import Samples
 
 _PAUSES = (Busy, Interim)
@@ -42,31 +43,37 @@ class InlineDriver:
         self._copies = {cache: private_copy(self._job) for cache in job.graph.caches}
         self._memories: dict[int, dict[str, Any]] = {cache: {} for cache in job.graph.caches}
         self._states = States()
+        self._graph, self._parts = self._job.graph, [self._job.graph]
 
     def restore(self, states: Mapping[int, bytes]) -> None:
         """Go on from the `Solution.states` of an earlier run."""
         self._states.restore(states)
 
-    def solve(self, start: int, samples: Mapping[int, Samples]) -> Solution:
+    def solve(
+        self, start: int, samples: Mapping[int, Samples], channel: Channel | None = None
+    ) -> Solution:
         """Recover the window that begins at step `start`, from each cache's samples."""
-        job, states = self._job, self._states
-        regrouped = job.method.stateful and states.regrouped(job.graph)
+        job, states, channel = self._job, self._states, channel or self._job.channel
+        if (graph := channel.graph(job.graph)) != self._graph:
+            self._regroup(graph)
         solvers = {}
-        for cache, memory in self._memories.items():
-            first_new = states.first_new(cache, start)
-            task = Task(cache, start, samples[cache], job.graph, memory, {}, first_new, regrouped)
-            solvers[cache] = Solver(self._copies[cache], task, states.content(cache), perf_counter)
-        window = _Window(job, start, solvers)
+        for part in self._parts:
+            regrouped = job.method.stateful and states.regrouped(part)
+            for cache in part.caches:
+                memory, first_new = self._memories[cache], states.first_new(cache, start)
+                task = Task(cache, start, samples[cache], part, memory, {}, first_new, regrouped)
+                state = states.content(cache)
+                solvers[cache] = Solver(self._copies[cache], task, state, perf_counter)
+        window = _Window(job, start, solvers, channel, graph)
         solution = window.solution
         try:
             with np.errstate(all="ignore"):
-                window.run()
+                window.run(self._parts)
         except DivergedError:
             solution.status = Status.DIVERGED
             solution.estimates.clear()
             solution.interims.clear()
-            for memory in self._memories.values():
-                memory.clear()
+            self._regroup(graph)
         solution.ledger, solution.transcript = window.meter.hand_over()
         for transceiver in window.transceivers.values():
             solution.delivery.add(transceiver.delivery)
@@ -76,7 +83,8 @@ class InlineDriver:
             states.keep_old()
         elif job.method.stateful:
             contents = {cache: each.packed_state() for cache, each in solvers.items()}
-            states.keep(job.graph, start + job.problem.window, contents)
+            for part in self._parts:
+                states.keep(part, start + job.problem.window, contents)
         solution.states = states.packed()
         return solution
 
@@ -87,6 +95,12 @@ class InlineDriver:
     def close(self) -> None:
         """Do nothing, since nothing is open."""
 
+    def _regroup(self, graph: Graph) -> None:
+        """Form a new network, which empties every cache's memory as it does in a process."""
+        self._graph, self._parts = graph, graph.parts()
+        for memory in self._memories.values():
+            memory.clear()
+
 
 class _Window:
     """In each pass, all caches that can go on compute, then they send, and then they read.
@@ -95,19 +109,24 @@ class _Window:
     channel has something to decide, so that other windows do not pay for them.
     """
 
-    def __init__(self, job: Job, start: int, solvers: Mapping[int, Solver]) -> None:
+    def __init__(
+        self, job: Job, start: int, solvers: Mapping[int, Solver], channel: Channel, graph: Graph
+    ) -> None:
         self._job, self._start, self._solvers = job, start, solvers
+        self._channel, self._graph = channel, graph
+        self._lossy = bool(channel.loss or channel.losses)
         self._inboxes: dict[int, dict[int, deque[bytes]]] = {
             cache: {sender: deque() for sender in (COORDINATOR, *neighbours)}
-            for cache, neighbours in job.graph.neighbours.items()
+            for cache, neighbours in graph.neighbours.items()
         }
         self.meter = ByteMeter(encrypted=job.problem.encrypted, transcribed=job.transcribed)
         self.solution = Solution()
         self.transceivers: dict[int, Transceiver] = {}
-        self._needs_transceivers = job.channel.slow
+        self._needs_transceivers = channel.slow
 
-    def run(self) -> None:
-        controller = Controller(self._job, self._job.graph, self.solution)
+    def run(self, parts: Sequence[Graph]) -> None:
+        controllers = [Controller(self._job, part, self.solution) for part in parts]
+        steered_by = {cache: each for each in controllers for cache in each.caches}
         answers: dict[int, Any] = dict.fromkeys(self._solvers)
         waiting: dict[int, Exchange | Consult] = {}
         while answers:
@@ -117,15 +136,16 @@ class _Window:
             for cache, step in steps.items():
                 waiting[cache] = step
                 if isinstance(step, Consult):
-                    self._report(cache, step.report, controller)
-                elif step.reliable:
+                    self._report(cache, step.report, steered_by[cache])
+                elif step.reliable and not step.may_skip:
                     self._send(cache, step.send)
             answers = self._read(waiting)
         if waiting:
             awaited = {cache: self._awaited(cache, step) for cache, step in waiting.items()}
             raise deadlock(self._job.method_name, awaited, self._solvers)
         self.solution.estimates = dict(sorted(self.solution.estimates.items()))
-        controller.finish()
+        for controller in controllers:
+            controller.finish()
 
     def _compute(self, answers: Mapping[int, Any]) -> dict[int, Exchange | Consult]:
         """Give each cache its answer, and collect the next step of those that have one."""
@@ -142,7 +162,7 @@ class _Window:
                 solution.status = worst(solution.status, step.status)
             else:
                 steps[cache] = step
-                if isinstance(step, Exchange) and not step.reliable:
+                if isinstance(step, Exchange) and (step.may_skip or not step.reliable):
                     self._needs_transceivers = True
         return steps
 
@@ -163,19 +183,22 @@ class _Window:
                 transceiver.finish()
             elif isinstance(step, Consult):
                 transceiver.consult()
-            elif step and step.reliable:
+            elif step and step.reliable and not step.may_skip:
                 transceiver.reliable(round_, step.send, step.expect)
             elif step:
                 self.solution.rounds = max(self.solution.rounds, round_)
-                for key, payload in transceiver.unreliable(round_, step.send, step.expect).items():
+                begin = transceiver.skippable if step.reliable else transceiver.unreliable
+                for key, payload in begin(round_, step.send, step.expect).items():
                     self.meter.payload(cache, int(key), round_, payload)
-            for neighbour in self._job.graph.neighbours[cache]:
+                    if step.reliable:
+                        self._enter_losses(cache, int(key), round_, payload)
+            for neighbour in self._graph.neighbours[cache]:
                 self.transceivers[neighbour].take(cache, transceiver.mark(neighbour))
 
     def _make_transceivers(self, waiting: Mapping[int, Exchange | Consult]) -> None:
         """All begin at once, so their counts can leave out what has been read or answered."""
-        for cache, neighbours in self._job.graph.neighbours.items():
-            transceiver = Transceiver(self._job.channel, self._start, cache, neighbours)
+        for cache, neighbours in self._graph.neighbours.items():
+            transceiver = Transceiver(self._channel, self._start, cache, neighbours)
             step = waiting.get(cache)
             transceiver.catch_up(
                 self._solvers[cache].rounds,
@@ -186,16 +209,19 @@ class _Window:
             self.transceivers[cache] = transceiver
 
     def _send(self, sender: int, payloads: Mapping[int, bytes]) -> None:
-        round_, meter, channel = self._solvers[sender].rounds, self.meter, self._job.channel
+        round_, meter = self._solvers[sender].rounds, self.meter
         if round_ > self.solution.rounds:
             self.solution.rounds = round_
         for key, payload in payloads.items():
             receiver = int(key)
             self._inboxes[receiver][sender].append(payload)
             meter.payload(sender, receiver, round_, payload)
-            if channel.loss:
-                for _ in range(channel.drops(self._start, round_, sender, receiver)):
-                    meter.loss(sender, receiver, round_, payload)
+            if self._lossy:
+                self._enter_losses(sender, receiver, round_, payload)
+
+    def _enter_losses(self, sender: int, receiver: int, round_: int, payload: bytes) -> None:
+        for _ in range(self._channel.drops(self._start, round_, sender, receiver)):
+            self.meter.loss(sender, receiver, round_, payload)
 
     def _report(self, cache: int, report: bytes, controller: Controller) -> None:
         self.meter.payload(cache, COORDINATOR, self._solvers[cache].rounds, report)
@@ -204,8 +230,8 @@ class _Window:
         except MalformedError as error:
             raise controller.blame.refused(cache, error) from None
         if reply:
-            for each, inbox in self._inboxes.items():
-                inbox[COORDINATOR].append(reply.payload)
+            for each in controller.caches:
+                self._inboxes[each][COORDINATOR].append(reply.payload)
                 self.meter.payload(COORDINATOR, each, reply.round, reply.payload)
 
     def _read(self, waiting: dict[int, Exchange | Consult]) -> dict[int, Any]:
@@ -218,7 +244,7 @@ class _Window:
                     if not inbox[sender := COORDINATOR]:
                         continue
                     answers[cache] = solver.decode(step.expect, inbox[sender].popleft())
-                elif not step.reliable:
+                elif step.may_skip or not step.reliable:
                     if self.transceivers[cache].awaited() is not None:
                         continue
                     values = answers[cache] = {}

@@ -25,7 +25,8 @@ from cachenet.sim.protocol.packing import PLAIN, pack, unpack
 from cachenet.world.graph import Graph
 from cachenet.world.plans import AnchorPlan
 
-# A method's own fields go by their names, and a `Channel` goes by position.
+# A method's own fields go by their names, and a `Channel`'s general settings by position.
+_GENERAL = Channel._fields.index("losses")
 _STORED = StoredNames(
     {
         Job: "method_name method problem graph channel timeout code transcribed most_rounds "
@@ -44,7 +45,7 @@ _STORED = StoredNames(
 
 def pack_job(job: Job) -> bytes:
     """Pack a job. Raises `MethodError` if a field of the method cannot travel."""
-    settings = _fields(job.method)
+    settings = fields_of(job.method)
     for name, value in settings.items():
         try:
             pack(value)
@@ -53,7 +54,8 @@ def pack_job(job: Job) -> bytes:
                 f"the field {name!r} of {job.method_name} cannot be sent to the caches, since "
                 f"{error}: use only {PLAIN}"
             ) from None
-    return pack(_STORED.plain(dataclasses.replace(job, method=settings)))  # type: ignore[arg-type]
+    plain: dict[str, Any] = {"method": settings, "channel": job.channel[:_GENERAL]}
+    return pack(_STORED.plain(dataclasses.replace(job, **plain)))
 
 
 def unpack_job(packed: bytes, plugin: Path | None = None) -> Job:
@@ -74,7 +76,7 @@ def private_copy(job: Job) -> Job:
 
     What is large cannot be changed, and stays shared.
     """
-    problem, settings = job.problem, _fields(job.method)
+    problem, settings = job.problem, fields_of(job.method)
     shared = [job.graph, problem.prior, *_arrays([_STORED.plain(problem), settings])]
     problem, settings = copy.deepcopy((problem, settings), {id(each): each for each in shared})
     return dataclasses.replace(job, problem=problem, method=type(job.method)(**settings))
@@ -107,7 +109,8 @@ def _unpacked(packed: bytes, class_of: Callable[[str, Code | None], type[Method]
         raise Blame(job.method_name, None).raised(error) from None
 
 
-def _fields(value: Any) -> dict[str, Any]:
+def fields_of(value: Any) -> dict[str, Any]:
+    """Give the arguments from which a method can be made again."""
     fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
     return {field.name: getattr(value, field.name) for field in fields if field.init}
 

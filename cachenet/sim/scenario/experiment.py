@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,11 +15,14 @@ from cachenet.errors import InputError
 from cachenet.methods import find
 from cachenet.recovery.options import Code
 from cachenet.sim.node.job import Job
+from cachenet.sim.protocol.channel import Channel
 from cachenet.sim.radio.meter import Meter, meter_for
+from cachenet.sim.scenario.conditions import Conditions, check_method_follows, read_conditions
 from cachenet.sim.scenario.job import build_job, with_defaults
 from cachenet.sim.scenario.settings import Scenario
 from cachenet.world.dataset import Dataset
 from cachenet.world.field_settings import MAX_SYNTHETIC_STEPS
+from cachenet.world.graph import Graph
 from cachenet.world.layout import Network, lay_out
 from cachenet.world.plans import Samples, Stream
 from cachenet.world.synthetic import DEFAULT_STEPS, synthetic_field
@@ -53,13 +57,23 @@ class Experiment:
     history: History | None = None
     noise: float = 0.0
     """The standard deviation that the setting `snr` gives to the sensors' errors."""
+    conditions: Conditions | None = None
+    """The table of that setting. It stays here, and a driver is told of one window at a time."""
+
+    def channel(self, start: int) -> Channel:
+        """Give what the links and caches meet in a window, which its last step decides."""
+        if self.conditions is None:
+            return self.job.channel
+        return self.conditions.at(start + self.scenario.window - 1, self.job)
+
+    def graph(self, start: int) -> Graph:
+        """Give the graph of a window, which need not be connected."""
+        return self.channel(start).graph(self.job.graph)
 
     def new_meter(self) -> Meter | None:
         """Give an empty meter for the scenario's radio link, if it names one."""
         scenario = self.scenario
-        return meter_for(
-            scenario, self.job.graph, self.dataset.step_seconds, scenario.stride, scenario.awake
-        )
+        return meter_for(scenario, self.job.graph, self.dataset.step_seconds, scenario.stride)
 
     def truth(self, start: int) -> Floats:
         """(W, N)."""
@@ -111,14 +125,23 @@ def prepare(
         windows=len(starts),
         steps=steps if synthetic else None,
     )
+    conditions = None
+    if scenario.conditions is not None:
+        with doing("reading the conditions"):
+            conditions = read_conditions(Path(scenario.conditions))
+            conditions.check(network.graph, scenario.loss_burst)
+        last_steps = np.array(starts) + scenario.window - 1
+        dataset = replace(dataset, warnings=[*dataset.warnings, *conditions.warnings(last_steps)])
     with doing("building the prior and the method"):
         job = build_job(scenario, network, history.readings if history else None, dataset.grid_side)
     doubts = job.method.check_data(scenario.for_methods(), dataset, starts)
     dataset = replace(dataset, warnings=[*dataset.warnings, *doubts])
     source, seconds = find(scenario.method).source, time.perf_counter() - began
     experiment = Experiment(
-        scenario, dataset, network, job, starts, source, seconds, history, noise
+        scenario, dataset, network, job, starts, source, seconds, history, noise, conditions
     )
+    if conditions:
+        check_method_follows(scenario, job, map(experiment.graph, starts))
     experiment.new_meter()  # It refuses impossible figures.
     return experiment
 

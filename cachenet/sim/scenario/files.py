@@ -56,7 +56,11 @@ def read_file(path: Path | None) -> tuple[dict[str, Any], Path]:
     base = path.parent
     example = shipped_file(path.as_posix()) if not os.path.isfile(path) else None  # noqa: PTH113
     if example and example.suffix == ".toml":
-        path, base = example, Path(example.parent.name)
+        base = Path(example.parent.name)
+        settings = keyed(_read_toml(example), base)
+        if "conditions" in settings:
+            settings["conditions"] = str(example.parent / settings["conditions"])
+        return settings, base
     return keyed(_read_toml(path), base), base
 
 
@@ -269,7 +273,7 @@ def _explain(error: ValidationError, group: type[Group], values: Mapping[str, An
 
 def shipped_files() -> dict[str, Path]:
     """Give each example's file, by the path that it has in a checkout."""
-    kinds = ("topologies/*.toml", "examples/*.toml", "examples/*.py")
+    kinds = ("topologies/*.toml", "examples/*.toml", "examples/*.py", "examples/*.csv")
     files = [file for kind in kinds for file in sorted(_ROOT.glob(kind))]
     return {file.relative_to(_ROOT).as_posix(): file for file in files}
 

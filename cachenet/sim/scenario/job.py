@@ -98,10 +98,14 @@ def build_job(
 
 def _channel(scenario: Scenario) -> Channel:
     loss, burst = scenario.loss, scenario.loss_burst
-    # Between two runs of losses at least one message arrives.
+    check_burst(burst, loss)
+    return Channel(loss, scenario.seed, burst, scenario.awake, scenario.delay)
+
+
+def check_burst(burst: float | None, loss: float) -> None:
+    """Refuse runs of losses that are too short, since a message arrives between any two."""
     if burst is not None and burst < (least := round(loss / (1 - loss), 9)):
         raise InputError(
             f"loss_burst = {burst:g} is too short for loss = {loss:g}, since runs of losses would "
             f"have to touch: use at least {math.ceil(100 * least) / 100:g}"
         )
-    return Channel(loss, scenario.seed, burst, scenario.awake, scenario.delay)

@@ -243,7 +243,7 @@ def _unused(scenario: Scenario) -> dict[str, str]:
         unused |= dict.fromkeys(ReadOptions.model_fields, "your own --readings")
         if scenario.prior != "gaussian" and method.uses_prior:
             unused |= dict.fromkeys(_OF_KERNEL, "--prior gaussian, or your own --readings")
-    if not scenario.loss:
+    if not (scenario.loss or scenario.conditions):
         unused["loss_burst"] = "a loss above 0"
     own = method_settings(method).model_fields
     return {name: purpose for name, purpose in unused.items() if name not in own}

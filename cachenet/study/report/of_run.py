@@ -28,6 +28,7 @@ from cachenet.study.report.plots.convergence import (
     rounds_figure,
     time_figure,
 )
+from cachenet.study.report.plots.maps import outage_figure
 from cachenet.study.report.plots.style import error_label, series_style
 from cachenet.study.report.sentences import moment, percent, rounded
 from cachenet.study.report.stored_run import MOST_TRACES, Recovered, StoredRun
@@ -42,6 +43,7 @@ from cachenet.study.tables import (
 )
 
 _MOST_LINKS = 100
+_MOST_LINKS_DRAWN = 30
 _MOST_SENSORS = 10
 _MOST_FAULTS = 100
 _POINTS_IN_TIME = 125
@@ -89,6 +91,7 @@ def run_page(folder: Path) -> Page:
                 ],
             ),
             Section("What does it cost?", _cost(run)),
+            Section("Which links were up?", _links_up(run)),
             Section("How did it converge?", _convergence(run, error)),
             sections.reference(
                 run.settings,
@@ -260,6 +263,39 @@ def _link_table(run: StoredRun) -> TextTable | None:
     if len(links) > len(rows):
         note += f" links.csv has all {len(links):,}."
     return TextTable([*ends, *counts], rows, note, labels=2) if rows else None
+
+
+def _links_up(run: StoredRun) -> list[Block]:
+    """For a run with conditions, show when each link was in the graph, and what it cost."""
+    windows, split = run.outcome.windows, run.outcome.summary.get("split_windows")
+    outages, traffic = run.outages(), run.traffic()
+    if split is None or not (windows and traffic):
+        return []
+    up = {edge: windows - sum(map(len, outages.get(edge, ()))) for edge in traffic}
+    edges = sorted(traffic, key=lambda edge: (up[edge], -traffic[edge]))
+    names = {edge: f"{edge[0]}–{edge[1]}" for edge in edges}
+    rows = [
+        [
+            *(names[edge], f"{up[edge]:,} of {windows:,}", f"{traffic[edge]:,}"),
+            format_bytes(traffic[edge] / up[edge]) if up[edge] else "",
+        ]
+        for edge in edges[:_MOST_LINKS]
+    ]
+    note = "Bytes between the two caches, in both directions and with all resending."
+    if len(edges) > len(rows):
+        note += f" graph.csv and links.csv have all {len(edges):,} links."
+    table = TextTable(["link", "windows up", "bytes", "for each window up"], rows, note)
+    if not outages:
+        return ["Every link was up in every window.", table]
+    drawn = {names[edge]: outages.get(edge, []) for edge in edges[:_MOST_LINKS_DRAWN]}
+    caption = "A link is down in a window if conditions.csv gives it a loss of 1."
+    if len(edges) > len(drawn):
+        caption += f" These are the {len(drawn)} that were down the longest."
+    words = f"The conditions took {len(outages):,} of {counted(len(edges), 'link')} out at times."
+    if split:
+        words += f" The graph was split in {split:,} of {counted(windows, 'window')}."
+    plot = picture(outage_figure(drawn, windows), "The links by window", caption)
+    return [words, PlotRow([plot]), table]
 
 
 def _convergence(run: StoredRun, error: str) -> list[Block]:

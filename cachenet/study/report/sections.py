@@ -143,11 +143,6 @@ def ledger_table(outcomes: Sequence[Outcome]) -> TextTable:
 
 def network_picture(run: StoredRun, title: str) -> Picture:
     """Draw a run's network, with its traffic and the cache whose battery is empty first."""
-    traffic = {(min(edge), max(edge)): 0 for edge in run.layout["edges"]}
-    for link in run.records("links.csv"):
-        if spent := int(link["peer"]):
-            low, high = sorted((int(link["sender"]), int(link["receiver"])))
-            traffic[low, high] += spent
     first_empty = run.outcome.link["first_empty"] if run.outcome.link else None
     caption = (
         "Sensors, coloured by their cache, and the bytes that each link between caches carried in "
@@ -156,7 +151,7 @@ def network_picture(run: StoredRun, title: str) -> Picture:
     if first_empty is not None:
         caption += f" The ring marks cache {first_empty}, whose battery is empty first."
     names = () if run.outcome.data["synthetic"] else run.layout["sensors"]
-    return picture(network_figure(run.layout, traffic, first_empty, names), title, caption)
+    return picture(network_figure(run.layout, run.traffic(), first_empty, names), title, caption)
 
 
 def time_course(runs: Sequence[tuple[StoredRun, Recovered]], most_points: int) -> list[Picture]:

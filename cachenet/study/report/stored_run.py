@@ -20,6 +20,7 @@ from cachenet.files.disk import CHECKPOINT, read_json
 from cachenet.recovery.settings import checked_bounds, plain_bounds
 from cachenet.study.run_folder import read_settings, read_summary
 from cachenet.study.summary import Outcome
+from cachenet.world.graph import Edge
 from cachenet.world.scores import ErrorSums
 
 MOST_TRACES = 10
@@ -138,6 +139,26 @@ class StoredRun(FieldTables):
             np.array([_numbers([row[column] for column in columns]) for row in window]).T
             for _, window in itertools.groupby(rows, key=lambda row: row["window"])
         ]
+
+    def traffic(self) -> dict[Edge, int]:
+        """Give the bytes that each edge of the whole graph carried, in both directions."""
+        traffic = {(min(edge), max(edge)): 0 for edge in self.layout["edges"]}
+        for link in self.records("links.csv"):
+            if spent := int(link["peer"]):
+                low, high = sorted((int(link["sender"]), int(link["receiver"])))
+                traffic[low, high] += spent
+        return traffic
+
+    def outages(self) -> dict[Edge, list[range]]:
+        """Give the windows in which the conditions took an edge out, for each edge that has any."""
+        outages: dict[Edge, list[range]] = {}
+        for change in self.records("graph.csv") if self.has("graph.csv") else ():
+            spans = outages.setdefault((int(change["from"]), int(change["to"])), [])
+            if change["up"] == "1":
+                spans[-1] = range(spans[-1].start, int(change["window"]))
+            else:
+                spans.append(range(int(change["window"]), self.outcome.windows))
+        return outages
 
     def step_numbers(self) -> Indices:
         """Give the place in the data of each row of field.csv, which may leave steps out."""

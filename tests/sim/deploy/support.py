@@ -35,6 +35,8 @@ class NearbyMean(Method):
             mean = np.mean([(mean,), *heard.values()])
         return Estimate(np.full(problem.size, mean))
 """
+CONDITIONS = "from,to,first,last,loss,delay,awake\n0,1,,,0.5,,\n2,,4,4,1,,\n1,,,,,2,0.7\n"
+"""A weak link and a slow cache. Cache 2 is cut off in the second window."""
 
 
 def call(*arguments):

@@ -12,6 +12,7 @@ import pytest
 
 from tests.helpers import cachenet, estimates_of, rows_of, summary_of
 from tests.sim.deploy.support import (
+    CONDITIONS,
     ROOT,
     assert_same_as_local,
     compose_command,
@@ -162,12 +163,14 @@ def test_a_written_file_runs_its_scenario_on_data_from_elsewhere(project, tmp_pa
     scenario = data / "line.toml"
     scenario.write_text(
         'readings = "readings.csv"\npositions = "sensors.csv"\n'
-        "edges = [[0, 1], [1, 2]]\nmax_rounds = 40\nseed = 1"
+        "edges = [[0, 1], [1, 2]]\nmax_rounds = 40\nseed = 1\nconditions = 'links.csv'"
     )
+    (data / "links.csv").write_text(CONDITIONS)
     (project.folder / "docker-compose.yml").write_text(cachenet("compose", scenario).stdout)
     project.up(arguments=["--save-arrays", "--seed", 2])
     assert project.containers("{{.State.ExitCode}}") == ["0"] * 4
     assert_same_as_local(*project.runs(), scenario, "--seed", 2)
+    assert summary_of(*project.runs())["split_windows"] == 1
 
 
 def test_an_installed_wheel_runs_a_method_of_ones_own(project, installed_wheel, own_method):

@@ -18,6 +18,7 @@ from cachenet.study.run_folder import read_summary
 from tests.helpers import rows_of, summary_of
 from tests.sim.deploy.lab import HOSTS, NUMBERS, launch, launch_command
 from tests.sim.deploy.support import (
+    CONDITIONS,
     ROOT,
     assert_same_as_local,
     past_first_window,
@@ -41,8 +42,11 @@ def dropping(other):
 def test_bare_hosts_give_the_local_estimates(lab, tmp_path):
     for host in HOSTS:
         shutil.rmtree(lab.home(host) / ".cache", ignore_errors=True)
-    log = launch(lab, HOSTS, *SHORT, "--save-arrays", "--out", "first")
-    assert_same_as_local(tmp_path / "first", *SHORT)
+    (tmp_path / "links.csv").write_text(CONDITIONS)
+    options = (*SHORT, "--windows", 3, "--set", "conditions=links.csv")
+    log = launch(lab, HOSTS, *options, "--save-arrays", "--out", "first")
+    assert_same_as_local(tmp_path / "first", *options)
+    assert summary_of(tmp_path / "first")["split_windows"] == 1
     for cache, host in enumerate(["alpha", "alpha", "beta", "gamma"]):
         assert f"[{host}] cache {cache} started" in log
     key = (lab.folder / "cachenet" / "network.key").read_bytes().strip()

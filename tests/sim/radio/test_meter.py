@@ -12,7 +12,7 @@ from pytest import approx
 
 from cachenet.errors import InputError
 from cachenet.sim.protocol import COORDINATOR
-from cachenet.sim.protocol.channel import Delivery
+from cachenet.sim.protocol.channel import Channel, Delivery
 from cachenet.sim.protocol.sizes import RESEND_BODY, data_size, frame_size
 from cachenet.sim.protocol.transcript import row, rows
 from cachenet.sim.radio.meter import meter_for
@@ -332,8 +332,8 @@ def test_an_unreliable_message_is_sent_once_and_wakes_only_who_listens():
 
 
 def test_waiting_takes_rounds_of_which_a_radio_is_on_for_its_share():
-    meter = meter_for(RadioSettings(link="ieee802154"), line(2), None, 1, awake=0.25)
-    meter.add(window([(0, 1, 1, EIGHT)]), Delivery(waits={1: 8}))
+    meter = meter_for(RadioSettings(link="ieee802154"), line(2), None, 1)
+    meter.add(window([(0, 1, 1, EIGHT)]), Delivery(waits={1: 8}), Channel(awake=0.25))
     assert meter.summary()["delay"] == approx(9 * TURN)
     assert column(meter, "delay") == approx([3 * TURN, 3 * TURN, 0])
 

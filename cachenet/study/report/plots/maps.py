@@ -1,4 +1,4 @@
-"""The map of a network: its sensors, its caches, and the traffic on its links."""
+"""A network: the map of its sensors, caches and traffic, and when its links were up."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from cachenet.base.arrays import Floats
 from cachenet.study.report.plots.style import (
@@ -77,6 +77,27 @@ def network_figure(
         marks = [*((place, 2.5) for place in positions), *((site, side) for site in caches)]
         labels = [(short(name, 14), FAINT) for name in names]
         write_labels(figure, axes, labels, marks, _NAME_POINTS)
+    return figure
+
+
+@styled()
+def outage_figure(outages: Mapping[str, Sequence[range]], windows: int) -> Figure:
+    """Draw a bar over the windows for each named link, with gaps in which it was down."""
+    figure, axes = new_panel("Window", "Link", height=max(1.3 + 0.16 * len(outages), 2.2))
+    many = sum(map(len, outages.values())) > _MOST_VECTOR_MARKS
+    for row, spans in enumerate(outages.values()):
+        for label, colour, bars in (
+            ("up", series_style(0)["color"], [range(windows)]),
+            ("down", "#e3e7eb", spans),
+        ):
+            places = [(bar.start - 0.5, len(bar)) for bar in bars]
+            style: dict[str, Any] = {"label": "" if row else label, "rasterized": many}
+            axes.broken_barh(places, (row - 0.35, 0.7), color=colour, linewidth=0, **style)
+    axes.set_yticks(range(len(outages)), list(outages))
+    axes.set(xlim=(-0.5, windows - 0.5), ylim=(len(outages) - 0.5, -0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+    axes.grid(visible=False)
+    legend_below(figure)
     return figure
 
 
