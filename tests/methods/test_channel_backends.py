@@ -65,8 +65,9 @@ def test_random_scripts_with_rounds_that_may_be_skipped():
         {"method": "cosr-async", "snr": 20, "link": "ieee802154", "encryption": "curve"},
         {"method": "cosr-fast", "link": "ieee802154"},
         {"method": Beacon, "caches": 2, "sensors": 16, "speaks": False},
+        {"method": Script, "letters": "mlm mmm lm.", "link": "ieee802154"},
     ],
-    ids=["unreliable", "reliable", "silent"],
+    ids=["unreliable", "reliable", "silent", "skipping"],
 )
 def test_processes(settings):
     inline, processes = (

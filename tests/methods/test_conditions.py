@@ -64,7 +64,16 @@ def test_a_weak_link_loses_in_one_direction(table):
     assert heard[:, 1].mean() == pytest.approx(0.5, abs=0.04)
 
 
-@pytest.mark.parametrize("method", ["flood", "kalman", "diffusion", "cosr-fast", "centralized"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "flood",
+        "diffusion",
+        "cosr-fast",
+        "centralized",
+        pytest.param("kalman", marks=pytest.mark.system),
+    ],
+)
 def test_a_changing_graph_is_no_fault_and_costs_the_same_on_both_backends(table, method):
     virtual = VirtualRun(method=method, conditions=table(*CHANGES), diffusion_rounds=4, **RING)
     virtual.finish()
@@ -97,6 +106,14 @@ def test_every_method_goes_on_across_a_split(table, method):
     assert np.isfinite(result.estimates).all()
 
 
+@pytest.mark.parametrize("method", ["flood", "kalman"])
+def test_a_reunion_gives_the_undisturbed_estimates(table, method):
+    settings = RING | {"method": method, "windows": 5, "backend": "inline"}
+    calm, split = run(**settings), run(conditions=table("0,,4,5,1,,"), **settings)
+    assert not np.allclose(split.estimates[2], calm.estimates[2])
+    np.testing.assert_allclose(split.estimates[3:], calm.estimates[3:], atol=1e-9)
+
+
 @dataclass(frozen=True)
 class Tuned(Method):
     uses_prior = False
@@ -120,7 +137,8 @@ def test_a_method_that_is_set_up_for_one_graph_is_refused(table, method):
 
 
 def test_a_resume_goes_on_from_the_folders_copy_and_notices_a_change(table, tmp_path):
-    settings = RING | {"method": "kalman", "backend": "inline", "conditions": table(*CHANGES)}
+    settings = RING | {"method": "diffusion", "diffusion_rounds": 4, "backend": "inline"}
+    settings["conditions"] = table(*CHANGES)
     whole, cut = run(out=tmp_path / "whole", **settings).folder, tmp_path / "cut"
     experiment = prepare(build_scenario(settings))
 

@@ -187,7 +187,11 @@ class Kalman(Method):
         space, state = task.memory["space"], task.state
         checksum = None if journal is None or anew else journal.shared.checksum
         found = journal.shared.finder.findings() if journal else np.empty((0, FINDING_SIZE))
-        own = Claim.of(state["values"], task.start - state["first"], checksum)
+        # The first quantiser is for the oldest steps, so those decide it if they can.
+        oldest = state["entries"] < (state["first"] + problem.window) * problem.sensors
+        own = Claim.of(state["values"][oldest], task.start - state["first"], checksum)
+        if not own.sure:
+            own = Claim.of(state["values"], own.backlog, checksum)
         claim = yield from share(task, own._replace(faults=len(found) > 0), Claims())
         if claim.checksum is not None:
             return journal, claim.centre
