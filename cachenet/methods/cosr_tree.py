@@ -84,7 +84,7 @@ class CosrTree(Method):
     """
 
     rank = 15
-    scalable = True
+    scalable = any_graph = True
     reads = ("anchors",)
 
     tree_step: float | None = setting(

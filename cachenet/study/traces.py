@@ -13,7 +13,6 @@ from typing import TypeVar, cast
 import numpy as np
 
 from cachenet.base.arrays import Floats
-from cachenet.sim.node.job import Solution
 from cachenet.sim.protocol import transcript
 from cachenet.sim.protocol.ledger import by_class
 from cachenet.sim.radio.meter import Meter
@@ -107,27 +106,29 @@ def _by_round(window: ScoredWindow, meter: Meter | None) -> dict[int, Floats]:
             so_far = sum(count for earlier, count in spent.items() if earlier <= round_)
             shaped = [own.reshape(window.truth.shape) for own in latest.values()]
             rows[round_] = _sums(window, so_far, shaped)
-    costs = _other_costs(solution, list(rows), meter)
+    costs = _other_costs(window, list(rows), meter)
     final = [own for own in window.estimates if not np.isnan(own).all()]
     rows[solution.rounds] = _sums(window, solution.ledger.totals()["overhead"], final)
     return {r: np.append(sums, more) for (r, sums), more in zip(rows.items(), costs, strict=True)}
 
 
 def _other_costs(
-    solution: Solution, rounds: Sequence[int], meter: Meter | None
+    window: ScoredWindow, rounds: Sequence[int], meter: Meter | None
 ) -> Iterator[list[float]]:
     """Give the rounds, and any airtime and energy, after each of `rounds` and then at the end."""
+    solution = window.solution
     messages, delivery, previous = transcript.rows(solution.transcript), solution.delivery, -1.0
-    radios = np.array(delivery.radios, np.int64).reshape(-1, 2)
+    pairs = [np.array(p, np.int64).reshape(-1, 2) for p in (delivery.radios, delivery.listeners)]
     for last in (*rounds, math.inf):
         waited = sum(wait for round_, wait in delivery.waits.items() if round_ <= last)
         costs = [min(last + waited, solution.rounds)]
         if meter:
             new = (previous < messages["round"]) & (messages["round"] <= last)
-            on = radios[(previous < radios[:, 0]) & (radios[:, 0] <= last)].tolist()
+            on, listening = (p[(previous < p[:, 0]) & (p[:, 0] <= last)].tolist() for p in pairs)
             # These rounds belong to the same window, whose time asleep must count only once.
             meter.restore(meter.to_json() | {"windows": 0})
-            meter.add(messages[new], replace(delivery, radios=on))
+            part = replace(delivery, radios=on, listeners=listening)
+            meter.add(messages[new], part, window.channel)
             link = meter.summary()
             costs += [link["airtime"], link["energy"]]
         previous = last

@@ -146,6 +146,13 @@ def test_changed_data_runs_only_its_own_points_again(tmp_path, own_data, solved)
         assert solved(**given) == 1
 
 
+def test_a_file_of_conditions_is_known_by_its_rows(tmp_path, solved):
+    file = tmp_path / "conditions.csv"
+    for rows, runs in (("0,1,0.5\n", 1), ("\n0,1,0.5\r\n\n", 0), ("0,1,0.6\n", 1)):
+        file.write_text(f"from,to,loss\n{rows}")
+        assert solved(method="flood", conditions=file) == runs
+
+
 def test_a_method_that_is_edited_during_the_sweep_is_not_mixed_in(mine, solved):
     edit = "open(__file__, 'a').write('FACTOR = 2.0\\n'); yield from ()"
     mine.write_text(PLUG_IN.replace("yield from ()", edit))
