@@ -34,6 +34,7 @@ nav:
           - CoSR-AA and the baselines: methods.md
           - Deep CoSR-AA: deep.md
           - The paper's experiments: reproduction.md
+          - cosr-tree: cosr-tree.md
           - cosr-fast: cosr-fast.md
           - cosr-async: cosr-async.md
           - kalman: kalman.md

@@ -39,7 +39,7 @@ def ratios(name: str, cases: list[dict[str, Any]]) -> tuple[float, float, float,
     warned = sum("anchors" in str(each.summary["warnings"]) for each in both[0])
     print(
         f"{name}: RMSE {error:.2f} of flood's, worst cache {worst:.2f}; {costs[0]:,.0f} B against "
-        f"{costs[1]:,.0f} B, {costs[0] / costs[1]:.2f}; cover {cover:.1%}; {warned} want more anchors"
+        f"{costs[1]:,.0f} B, {costs[0] / costs[1]:.2f}; cover {cover:.1%}; {warned} lack anchors"
     )
     return error, worst, costs[0] / costs[1], cover
 

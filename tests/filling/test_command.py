@@ -77,7 +77,7 @@ def test_xarray_opens_the_netcdf_files(done, engine):
 
 def test_the_report_states_the_score_and_draws_the_grid(done):
     out = done[0] / "out"
-    cachenet.report(out)
+    package.report(out)
     page = (out / "report.html").read_text()
     assert f"{summary_of(out)['score']['mae']:.3g} °C" in page
     assert "The field on the grid" in page and "Where the gaps are" in page

@@ -298,3 +298,15 @@ def test_both_backends_agree_to_the_bit():
     for key in ("rounds", "rmse"):
         assert one.summary[key] == other.summary[key]
     assert one.summary["bytes"]["overhead"] == other.summary["bytes"]["overhead"]
+
+
+def test_ten_windows_after_a_reunion_it_is_as_good_as_undisturbed(tmp_path):
+    table = tmp_path / "split.csv"
+    rows = (f"{one},{other},10,19,1\n" for one in (0, 1) for other in (2, 3))
+    table.write_text("from,to,first,last,loss\n" + "".join(rows))
+    calm, split = run(windows=40), run(windows=40, conditions=table)
+    during, after = (
+        np.std((split.field - calm.truth)[steps]) / np.std((calm.field - calm.truth)[steps])
+        for steps in (slice(10, 20), slice(30, None))
+    )
+    assert during > 1.2 and after < 1.1
