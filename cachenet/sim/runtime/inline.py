@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any
 
@@ -28,6 +29,7 @@ from cachenet.sim.protocol import COORDINATOR
 from cachenet.sim.protocol.channel import Channel, Transceiver
 from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.protocol.meter import ByteMeter
+from cachenet.sim.runtime.copies import Modules, copy_for_cache, copy_for_coordinator
 from cachenet.sim.runtime.setup import as_sent, private_copy
 from cachenet.world.graph import Graph
 from cachenet.world.plans import Samples
@@ -40,7 +42,7 @@ class InlineDriver:
 
     def __init__(self, job: Job) -> None:
         self._job = as_sent(job)
-        self._copies = {cache: private_copy(self._job) for cache in job.graph.caches}
+        self._parties = {each: _Party(self._job, each) for each in (COORDINATOR, *job.graph.caches)}
         self._memories: dict[int, dict[str, Any]] = {cache: {} for cache in job.graph.caches}
         self._states = States()
         self._graph, self._parts = self._job.graph, [self._job.graph]
@@ -63,12 +65,12 @@ class InlineDriver:
                 memory, first_new = self._memories[cache], states.first_new(cache, start)
                 task = Task(cache, start, samples[cache], part, memory, {}, first_new, regrouped)
                 state = states.content(cache)
-                solvers[cache] = Solver(self._copies[cache], task, state, perf_counter)
+                solvers[cache] = self._parties[cache].solver(task, state)
         window = _Window(job, start, solvers, channel, graph)
-        solution = window.solution
+        solution, coordinator = window.solution, self._parties[COORDINATOR]
         try:
             with np.errstate(all="ignore"):
-                window.run(self._parts)
+                window.run([coordinator.controller(part, solution) for part in self._parts])
         except DivergedError:
             solution.status = Status.DIVERGED
             solution.estimates.clear()
@@ -102,6 +104,37 @@ class InlineDriver:
             memory.clear()
 
 
+class _Party:
+    """The job as one cache or the coordinator holds it. A user's code runs with its own modules."""
+
+    def __init__(self, job: Job, party: int) -> None:
+        method = type(job.method)
+        self._modules: Modules | None = None
+        if job.code and party == COORDINATOR:
+            method, self._modules = copy_for_coordinator(method)
+        elif job.code:
+            method, self._modules = copy_for_cache(method, job.code)
+        with self._modules or nullcontext():
+            self._job = private_copy(job, method)
+
+    def solver(self, task: Task, state: bytes | None) -> Solver:
+        solver = Solver(self._job, task, state, perf_counter)
+        self._enclose(solver, "step", "decode")
+        return solver
+
+    def controller(self, part: Graph, solution: Solution) -> Controller:
+        with self._modules or nullcontext():
+            controller = Controller(self._job, part, solution)
+        self._enclose(controller, "take")
+        return controller
+
+    def _enclose(self, runner: Solver | Controller, *names: str) -> None:
+        """Have the calls that run a user's code enter its modules. Built-in methods pay nothing."""
+        if self._modules:
+            for name in names:
+                setattr(runner, name, self._modules(getattr(runner, name)))
+
+
 class _Window:
     """In each pass, all caches that can go on compute, then they send, and then they read.
 
@@ -124,8 +157,7 @@ class _Window:
         self.transceivers: dict[int, Transceiver] = {}
         self._needs_transceivers = channel.slow
 
-    def run(self, parts: Sequence[Graph]) -> None:
-        controllers = [Controller(self._job, part, self.solution) for part in parts]
+    def run(self, controllers: Sequence[Controller]) -> None:
         steered_by = {cache: each for each in controllers for cache in each.caches}
         answers: dict[int, Any] = dict.fromkeys(self._solvers)
         waiting: dict[int, Exchange | Consult] = {}

@@ -71,16 +71,12 @@ def as_sent(job: Job) -> Job:
     return _unpacked(pack_job(job), lambda name, code: type(job.method))
 
 
-def private_copy(job: Job) -> Job:
+def private_copy(job: Job, method: type[Method] | None = None) -> Job:
     """Copy a job that is `as_sent`, so that what one party changes in it no other sees.
 
-    What is large cannot be changed, and stays shared. A user's method is copied with its module.
+    What is large cannot be changed, and stays shared. `method` is the party's copy of the class.
     """
-    method = type(job.method)
-    if job.code:
-        from cachenet.sim.runtime.copies import copy_of  # A cache process has no use for it.
-
-        method = copy_of(method, job.code)
+    method = method or type(job.method)
     problem, settings = job.problem, fields_of(job.method)
     shared = [job.graph, problem.prior, *_arrays([_STORED.plain(problem), settings])]
     problem, settings = copy.deepcopy((problem, settings), {id(each): each for each in shared})
