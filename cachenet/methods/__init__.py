@@ -16,7 +16,7 @@ import pkgutil
 import sys
 import tempfile
 import traceback
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -168,23 +168,24 @@ def class_for_cache(name: str, code: Code | None, copy: Path | None) -> type[Met
     return method
 
 
-def pickled(value: object, method: type, others: Iterable[ModuleType] = ()) -> bytes:
+def pickled(value: object, method: type) -> bytes:
     """Pickle something that holds a user's method, for a process that cannot import its class.
 
-    What the method's module and the `others` define is pickled by value.
+    What the method's module defines is pickled by value.
     """
     import cloudpickle
 
-    modules = {each.__name__ for each in others}
-    # A class that was made by a function may claim a module of cachenet's or of Python's.
-    if method.__module__.partition(".")[0] not in ("cachenet", *sys.stdlib_module_names):
-        modules.add(method.__module__)
     with contextlib.ExitStack() as stack:
-        for module in [sys.modules[name] for name in modules if name in sys.modules]:
+        if is_in_own_module(method) and (module := sys.modules.get(method.__module__)):
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         with _blaming(f"the class {method.__name__}, which travels to other processes,"):
             return bytes(cloudpickle.dumps(value))
+
+
+def is_in_own_module(method: type) -> bool:
+    """A class that was made by a function may claim a module of cachenet's or of Python's."""
+    return method.__module__.partition(".")[0] not in ("cachenet", *sys.stdlib_module_names)
 
 
 def run_module(path: str, content: bytes) -> ModuleType:

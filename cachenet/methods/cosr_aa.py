@@ -100,7 +100,8 @@ class CosrAA(Method):
         anchors = {neighbour: self.anchors(problem, task, neighbour) for neighbour in neighbours}
         expect = {neighbour: packed_doubles(len(each)) for neighbour, each in anchors.items()}
         ends = itertools.accumulate((8 * len(each) for each in anchors.values()), initial=0)
-        shares = list(zip(neighbours, itertools.pairwise(ends), strict=True))
+        slices = itertools.starmap(slice, itertools.pairwise(ends))
+        shares = list(zip(neighbours, slices, strict=True))
         admm = AnchoredAdmm(
             problem.prior,
             Samples(task.samples.entries, scaling.remove(task.samples.values)),
@@ -115,7 +116,7 @@ class CosrAA(Method):
                 check_own(own)
             except MalformedError:
                 raise DivergedError from None
-            theirs = yield Exchange({to: own[first:end] for to, (first, end) in shares}, expect)
+            theirs = yield Exchange({to: own[share] for to, share in shares}, expect)
             primal, dual = admm.align(np.frombuffer(b"".join(theirs.values()), _DOUBLE))
             if not math.isfinite(primal + dual):
                 raise DivergedError
@@ -187,20 +188,23 @@ class AnchoredAdmm:
     ) -> None:
         size, sampled = len(prior.weights), len(samples.entries)
         self._prior, self._prior_weight = prior, prior_weight
-        self._entries = np.concatenate([samples.entries, *anchors, np.arange(size)])
-        on_anchors = slice(sampled, -size)
-        self._w = np.ones(len(self._entries))
+        # The last `size` constraints select every entry, and need no index.
+        self._entries = np.concatenate([samples.entries, *anchors])
+        indexed, on_anchors = slice(-size), slice(sampled, -size)
+        self._w = np.ones(len(self._entries) + size)
         self._w[on_anchors] = 2
-        self._over_d = 1 / self._scatter(self._w)
+        self._over_d = 1 / self._scatter(self._w[indexed], self._w[-size:])
 
-        # Both arrays are updated in place, through views that are made once.
-        self._t, self._selected = np.zeros((2, len(self._entries)))
+        # These arrays are updated in place, through views that are made once.
+        self._t, self._selected = np.zeros((2, len(self._w)))
         self._t[:sampled] = samples.values
-        self._v, self._sparse = self._t[on_anchors], self._t[-size:]
-        self._own = self._selected[on_anchors]
+        self._wt = self._t[indexed].copy()
+        self._v, self._twice_v = self._t[on_anchors], self._wt[sampled:]
+        self._sparse, self.x = self._t[-size:], self._selected[-size:]
+        self._own, self._indexed = self._selected[on_anchors], self._selected[indexed]
 
-        self._st = self._scatter(self._w * self._t)
-        self._su, self._xi, self.x = -self._st, np.zeros(size), np.zeros(size)
+        self._st = self._scatter(self._wt, self._sparse)
+        self._su, self._xi = -self._st, np.zeros(size)
         self._rho = 1.0
         self._prox = prior.proximal(prior_weight)
 
@@ -211,8 +215,8 @@ class AnchoredAdmm:
         """
         if rho != self._rho:
             self._rescale(rho)
-        self.x = (self._st - self._su) * self._over_d
-        self.x.take(self._entries, None, self._selected, "clip")
+        np.multiply(self._st - self._su, self._over_d, self.x)
+        self.x.take(self._entries, None, self._indexed, "clip")
         return self._own
 
     def align(self, theirs: Floats) -> tuple[float, float]:
@@ -228,17 +232,19 @@ class AnchoredAdmm:
         self._sparse[:] = basis.synthesise(self._prox(basis.analyse(shifted)))
         self._xi = shifted - self._sparse
         np.multiply(self._own + theirs, _HALF, self._v)
-        r, st = self._selected - self._t, self._scatter(self._w * self._t)
+        np.add(self._v, self._v, self._twice_v)
+        r, st = self._selected - self._t, self._scatter(self._wt, self._sparse)
         self._su, self._st = self._st - st, st
         return float(r.dot(self._w * r)), self._rho * self._rho * float(self._su.dot(self._su))
 
     def _rescale(self, rho: float) -> None:
         """u ← (u − r) ρ_before / ρ + r, since the paper adds the last residual at the new ρ."""
         r, kept = self._selected - self._t, self._rho / rho
-        self._su = kept * self._su + (1 - kept) * self._scatter(self._w * r)
-        self._xi = kept * self._xi + (1 - kept) * r[-len(self.x) :]
+        indexed, whole = np.split(self._w * r, [len(self._entries)])
+        self._su = kept * self._su + (1 - kept) * self._scatter(indexed, whole)
+        self._xi = kept * self._xi + (1 - kept) * whole
         self._rho, self._prox = rho, self._prior.proximal(self._prior_weight / rho)
 
-    def _scatter(self, values: Floats) -> Floats:
-        """The transpose of x ↦ x[entries]."""
-        return np.bincount(self._entries, values)  # type: ignore[return-value]
+    def _scatter(self, indexed: Floats, whole: Floats) -> Floats:
+        """The transpose of x ↦ (x[samples and anchors], x)."""
+        return np.bincount(self._entries, indexed, len(whole)) + whole

@@ -88,15 +88,12 @@ def pack_numbers(*numbers: float) -> bytes:
     >>> numbers_of(2)(pack_numbers(1, 2.5))
     (1.0, 2.5)
     """
-    return struct.pack(f"<{len(numbers)}d", *numbers)
+    return _doubles(len(numbers)).pack(*numbers)
 
 
-def all_finite(payload: bytes) -> bool:
-    # Below 2¹⁰⁰⁹, a double's last byte is neither of these. That test is quicker than NumPy's.
-    last_bytes = payload[7::8]
-    if 0x7F in last_bytes or 0xFF in last_bytes:
-        return bool(np.isfinite(unpack_array(payload)).all())
-    return True
+@functools.lru_cache(maxsize=64)
+def _doubles(count: int) -> struct.Struct:
+    return struct.Struct(f"<{count}d")
 
 
 def packed_doubles(count: int) -> Decoder:
@@ -104,11 +101,15 @@ def packed_doubles(count: int) -> Decoder:
 
     That is quicker than `array_of` for a method that joins its neighbours' payloads.
     """
+    length = 8 * count
 
     def check(payload: bytes) -> bytes:
-        if len(payload) != 8 * count:
-            raise MalformedError(f"it has {len(payload)} bytes of payload, not {8 * count}")
-        if not all_finite(payload):
+        if len(payload) != length:
+            raise MalformedError(f"it has {len(payload)} bytes of payload, not {length}")
+        # Below 2¹⁰⁰⁹, a double's last byte is neither of these. That test is quicker than NumPy's.
+        last_bytes = payload[7::8]
+        may_overflow = 0x7F in last_bytes or 0xFF in last_bytes
+        if may_overflow and not np.isfinite(unpack_array(payload)).all():
             raise MalformedError("a value is not finite")
         return payload
 
@@ -142,7 +143,7 @@ def array_of(count: int, bits: int = 64) -> Decoder:
 
 def numbers_of(count: int) -> Decoder:
     """Make a decoder that gives a tuple, and refuses all but `count` finite doubles."""
-    check, layout = packed_doubles(count), struct.Struct(f"<{count}d")
+    check, layout = packed_doubles(count), _doubles(count)
 
     def decode(payload: bytes) -> tuple[float, ...]:
         # A finite sum has finite terms, which settles nearly every payload at once.

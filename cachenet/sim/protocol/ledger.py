@@ -1,8 +1,8 @@
 """The byte ledger. Each byte is entered once, under its sender; docs/bytes.md has the classes."""
 
 import operator
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 
 from cachenet.sim.protocol import COORDINATOR
 
@@ -44,6 +44,20 @@ class Ledger:
             in_round[_PEER] += wire
             link[_PAYLOAD] += payload
             in_round[_PAYLOAD] += payload
+
+    def count_all(self, messages: Mapping[tuple[int, int, int, int], Sequence[int]]) -> None:
+        """Enter many messages, given as {(sender, receiver, wire, payload): the round of each}."""
+        alike: defaultdict[tuple[int, int, int, int, int], Counter[int]] = defaultdict(Counter)
+        for (sender, receiver, wire, payload), rounds in messages.items():
+            is_control = COORDINATOR in (sender, receiver)
+            row = (1, 0, 0, wire, 0) if is_control else (1, payload, wire, 0, 0)
+            _add_to(self.links[sender, receiver], [len(rounds) * each for each in row])
+            alike[row].update(rounds)
+        for row, numbers in alike.items():
+            for column, amount in enumerate(row):
+                if amount:
+                    for round_, number in numbers.items():
+                        self.rounds[round_][column] += number * amount
 
     def count_harness(self, sender: int, receiver: int, wire: int) -> None:
         self.links[sender, receiver][_HARNESS] += wire

@@ -1,5 +1,7 @@
 """Where both drivers enter a method's messages, so that they count alike."""
 
+from collections import defaultdict
+
 from cachenet.sim.protocol.ledger import Ledger
 from cachenet.sim.protocol.sizes import RESEND_BODY, data_size, frame_size
 from cachenet.sim.protocol.transcript import row
@@ -60,3 +62,29 @@ class ByteMeter:
         self.ledger.count(sender, receiver, round_, wire)
         if self.transcribed:
             self.transcript += row(sender, receiver, round_, wire, content)
+
+
+class BatchMeter(ByteMeter):
+    """Enters the payloads only at `hand_over`, which is quicker when many have the same size."""
+
+    def __init__(self, *, encrypted: bool, transcribed: bool = False) -> None:
+        super().__init__(encrypted=encrypted, transcribed=transcribed)
+        self._rounds: defaultdict[tuple[int, int, int], list[int]] = defaultdict(list)
+
+    def payload(self, sender: int, receiver: int, round_: int, payload: bytes) -> None:
+        """Note one of the method's payloads."""
+        if self.transcribed:
+            super().payload(sender, receiver, round_, payload)
+        else:
+            self._rounds[sender, receiver, len(payload)].append(round_)
+
+    def hand_over(self) -> tuple[Ledger, bytearray]:
+        """Give all that was entered so far, and start afresh."""
+        self.ledger.count_all(
+            {
+                (sender, receiver, data_size(size, self.encrypted), size): rounds
+                for (sender, receiver, size), rounds in self._rounds.items()
+            }
+        )
+        self._rounds.clear()
+        return super().hand_over()

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from cachenet.errors import InputError
-from cachenet.methods import run_module
+from cachenet.methods import is_in_own_module, pickled, run_module
 from cachenet.recovery.interface import Method
 from cachenet.recovery.options import Code
 
@@ -97,7 +97,8 @@ def copy_for_coordinator(method: type[Method]) -> tuple[type[Method], Modules]:
         steers_globals = getattr(inspect.unwrap(method.steer), "__globals__", {})
         module = sys.modules.get(steers_globals.get("__name__", ""))
         if module is None or vars(module) is not steers_globals:
-            return _copy_by_pickle(method)
+            with contextlib.suppress(InputError):
+                return _copy_by_pickle(method)
         return method, _SharedModules(method, {})
 
 
@@ -147,14 +148,12 @@ def _remove(names: Iterable[str]) -> dict[str, ModuleType]:
 def _copy_by_pickle(method: type[Method]) -> tuple[type[Method], Modules]:
     with _RUNNING:
         users, name = _users_modules(method), method.__module__
-        own = {}
-        # A class that was made by a function may claim a module of cachenet's or of Python's.
-        if name.partition(".")[0] not in ("cachenet", *sys.stdlib_module_names):
-            own[name] = sys.modules.get(name) or ModuleType(name)
+        own = {name: sys.modules.get(name) or ModuleType(name)} if is_in_own_module(method) else {}
         try:
             copy = (copier := _Copier(users | own)).copy(method)
         except Exception:
             # One of the other modules holds what cannot be copied, such as a lock.
+            pickled(method, method)  # This names the cause if the method itself does.
             copy = (copier := _Copier(own)).copy(method)
     return copy, Modules(method, users | copier.modules)
 

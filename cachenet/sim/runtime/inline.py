@@ -28,7 +28,7 @@ from cachenet.sim.node.steering import Controller
 from cachenet.sim.protocol import COORDINATOR
 from cachenet.sim.protocol.channel import Channel, Transceiver
 from cachenet.sim.protocol.ledger import Ledger
-from cachenet.sim.protocol.meter import ByteMeter
+from cachenet.sim.protocol.meter import BatchMeter
 from cachenet.sim.runtime.copies import Modules, copy_for_cache, copy_for_coordinator
 from cachenet.sim.runtime.setup import as_sent, private_copy
 from cachenet.world.graph import Graph
@@ -152,7 +152,7 @@ class _Window:
             cache: {sender: deque() for sender in (COORDINATOR, *neighbours)}
             for cache, neighbours in graph.neighbours.items()
         }
-        self.meter = ByteMeter(encrypted=job.problem.encrypted, transcribed=job.transcribed)
+        self.meter = BatchMeter(encrypted=job.problem.encrypted, transcribed=job.transcribed)
         self.solution = Solution()
         self.transceivers: dict[int, Transceiver] = {}
         self._needs_transceivers = channel.slow
@@ -181,21 +181,25 @@ class _Window:
 
     def _compute(self, answers: Mapping[int, Any]) -> dict[int, Exchange | Consult]:
         """Give each cache its answer, and collect the next step of those that have one."""
-        solution, steps = self.solution, {}
+        solution = self.solution
+        steps: dict[int, Exchange | Consult] = {}
         for cache, answer in answers.items():
             solver = self._solvers[cache]
             step = solver.step(answer)
-            while isinstance(step, _PAUSES):
-                if isinstance(step, Interim):
+            # `Solver` gives exactly these types, and `isinstance` is slow to say no.
+            while type(step) in _PAUSES:
+                if type(step) is Interim:
                     solution.interims.setdefault(solver.rounds, {})[cache] = step.field
                 step = solver.step(None)
-            if isinstance(step, Estimate):
+            if type(step) is Exchange:
+                steps[cache] = step
+                if step.may_skip or not step.reliable:
+                    self._needs_transceivers = True
+            elif type(step) is Consult:
+                steps[cache] = step
+            elif type(step) is Estimate:
                 solution.estimates[cache] = step
                 solution.status = worst(solution.status, step.status)
-            else:
-                steps[cache] = step
-                if isinstance(step, Exchange) and (step.may_skip or not step.reliable):
-                    self._needs_transceivers = True
         return steps
 
     def _transmit(
@@ -269,27 +273,27 @@ class _Window:
     def _read(self, waiting: dict[int, Exchange | Consult]) -> dict[int, Any]:
         """Give the answer of each cache whose payloads have all come. It no longer waits."""
         answers: dict[int, Any] = {}
-        for cache, step in list(waiting.items()):
+        for cache, step in waiting.items():
             inbox, solver = self._inboxes[cache], self._solvers[cache]
             try:
                 if isinstance(step, Consult):
-                    if not inbox[sender := COORDINATOR]:
-                        continue
-                    answers[cache] = solver.decode(step.expect, inbox[sender].popleft())
-                elif step.may_skip or not step.reliable:
-                    if self.transceivers[cache].awaited() is not None:
-                        continue
+                    if inbox[sender := COORDINATOR]:
+                        answers[cache] = solver.decode(step.expect, inbox[sender].popleft())
+                elif step.reliable and not step.may_skip:
+                    for sender in step.expect:
+                        if not inbox[sender]:
+                            break
+                    else:
+                        values = answers[cache] = {}
+                        for sender, decoder in step.expect.items():
+                            values[sender] = solver.decode(decoder, inbox[sender].popleft())
+                elif self.transceivers[cache].awaited() is None:
                     values = answers[cache] = {}
                     for sender, payload in self.transceivers[cache].hear().items():
                         values[sender] = solver.decode(step.expect[sender], payload)
-                else:
-                    if not all(map(inbox.__getitem__, step.expect)):
-                        continue
-                    values = answers[cache] = {}
-                    for sender, decoder in step.expect.items():
-                        values[sender] = solver.decode(decoder, inbox[sender].popleft())
             except MalformedError as error:
                 raise solver.blame.refused(sender, error) from None
+        for cache in answers:
             del waiting[cache]
         return answers
 
