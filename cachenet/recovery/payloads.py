@@ -96,6 +96,14 @@ def _doubles(count: int) -> struct.Struct:
     return struct.Struct(f"<{count}d")
 
 
+def all_finite(payload: bytes) -> bool:
+    # Below 2¹⁰⁰⁹, a double's last byte is neither of these. That test is quicker than NumPy's.
+    last_bytes = payload[7::8]
+    if 0x7F in last_bytes or 0xFF in last_bytes:
+        return bool(np.isfinite(unpack_array(payload)).all())
+    return True
+
+
 def packed_doubles(count: int) -> Decoder:
     """Make a decoder that checks `count` finite doubles, and leaves them as bytes.
 
@@ -106,10 +114,7 @@ def packed_doubles(count: int) -> Decoder:
     def check(payload: bytes) -> bytes:
         if len(payload) != length:
             raise MalformedError(f"it has {len(payload)} bytes of payload, not {length}")
-        # Below 2¹⁰⁰⁹, a double's last byte is neither of these. That test is quicker than NumPy's.
-        last_bytes = payload[7::8]
-        may_overflow = 0x7F in last_bytes or 0xFF in last_bytes
-        if may_overflow and not np.isfinite(unpack_array(payload)).all():
+        if not all_finite(payload):
             raise MalformedError("a value is not finite")
         return payload
 
