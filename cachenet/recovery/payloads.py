@@ -88,7 +88,12 @@ def pack_numbers(*numbers: float) -> bytes:
     >>> numbers_of(2)(pack_numbers(1, 2.5))
     (1.0, 2.5)
     """
-    return struct.pack(f"<{len(numbers)}d", *numbers)
+    return _doubles(len(numbers)).pack(*numbers)
+
+
+@functools.lru_cache(maxsize=64)
+def _doubles(count: int) -> struct.Struct:
+    return struct.Struct(f"<{count}d")
 
 
 def all_finite(payload: bytes) -> bool:
@@ -104,10 +109,11 @@ def packed_doubles(count: int) -> Decoder:
 
     That is quicker than `array_of` for a method that joins its neighbours' payloads.
     """
+    length = 8 * count
 
     def check(payload: bytes) -> bytes:
-        if len(payload) != 8 * count:
-            raise MalformedError(f"it has {len(payload)} bytes of payload, not {8 * count}")
+        if len(payload) != length:
+            raise MalformedError(f"it has {len(payload)} bytes of payload, not {length}")
         if not all_finite(payload):
             raise MalformedError("a value is not finite")
         return payload
@@ -142,7 +148,7 @@ def array_of(count: int, bits: int = 64) -> Decoder:
 
 def numbers_of(count: int) -> Decoder:
     """Make a decoder that gives a tuple, and refuses all but `count` finite doubles."""
-    check, layout = packed_doubles(count), struct.Struct(f"<{count}d")
+    check, layout = packed_doubles(count), _doubles(count)
 
     def decode(payload: bytes) -> tuple[float, ...]:
         # A finite sum has finite terms, which settles nearly every payload at once.

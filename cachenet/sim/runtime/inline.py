@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from time import perf_counter
 from typing import Any
 
@@ -27,7 +28,8 @@ from cachenet.sim.node.steering import Controller
 from cachenet.sim.protocol import COORDINATOR
 from cachenet.sim.protocol.channel import Channel, Transceiver
 from cachenet.sim.protocol.ledger import Ledger
-from cachenet.sim.protocol.meter import ByteMeter
+from cachenet.sim.protocol.meter import BatchMeter
+from cachenet.sim.runtime.copies import Modules, copy_for_cache, copy_for_coordinator
 from cachenet.sim.runtime.setup import as_sent, private_copy
 from cachenet.world.graph import Graph
 from cachenet.world.plans import Samples
@@ -40,7 +42,7 @@ class InlineDriver:
 
     def __init__(self, job: Job) -> None:
         self._job = as_sent(job)
-        self._copies = {cache: private_copy(self._job) for cache in job.graph.caches}
+        self._parties = {each: _Party(self._job, each) for each in (COORDINATOR, *job.graph.caches)}
         self._memories: dict[int, dict[str, Any]] = {cache: {} for cache in job.graph.caches}
         self._states = States()
         self._graph, self._parts = self._job.graph, [self._job.graph]
@@ -63,12 +65,12 @@ class InlineDriver:
                 memory, first_new = self._memories[cache], states.first_new(cache, start)
                 task = Task(cache, start, samples[cache], part, memory, {}, first_new, regrouped)
                 state = states.content(cache)
-                solvers[cache] = Solver(self._copies[cache], task, state, perf_counter)
+                solvers[cache] = self._parties[cache].solver(task, state)
         window = _Window(job, start, solvers, channel, graph)
-        solution = window.solution
+        solution, coordinator = window.solution, self._parties[COORDINATOR]
         try:
             with np.errstate(all="ignore"):
-                window.run(self._parts)
+                window.run([coordinator.controller(part, solution) for part in self._parts])
         except DivergedError:
             solution.status = Status.DIVERGED
             solution.estimates.clear()
@@ -102,6 +104,37 @@ class InlineDriver:
             memory.clear()
 
 
+class _Party:
+    """The job as one cache or the coordinator holds it. A user's code runs with its own modules."""
+
+    def __init__(self, job: Job, party: int) -> None:
+        method = type(job.method)
+        self._modules: Modules | None = None
+        if job.code and party == COORDINATOR:
+            method, self._modules = copy_for_coordinator(method)
+        elif job.code:
+            method, self._modules = copy_for_cache(method, job.code)
+        with self._modules or nullcontext():
+            self._job = private_copy(job, method)
+
+    def solver(self, task: Task, state: bytes | None) -> Solver:
+        solver = Solver(self._job, task, state, perf_counter)
+        self._enclose(solver, "step", "decode")
+        return solver
+
+    def controller(self, part: Graph, solution: Solution) -> Controller:
+        with self._modules or nullcontext():
+            controller = Controller(self._job, part, solution)
+        self._enclose(controller, "take")
+        return controller
+
+    def _enclose(self, runner: Solver | Controller, *names: str) -> None:
+        """Have the calls that run a user's code enter its modules. Built-in methods pay nothing."""
+        if self._modules:
+            for name in names:
+                setattr(runner, name, self._modules(getattr(runner, name)))
+
+
 class _Window:
     """In each pass, all caches that can go on compute, then they send, and then they read.
 
@@ -119,13 +152,12 @@ class _Window:
             cache: {sender: deque() for sender in (COORDINATOR, *neighbours)}
             for cache, neighbours in graph.neighbours.items()
         }
-        self.meter = ByteMeter(encrypted=job.problem.encrypted, transcribed=job.transcribed)
+        self.meter = BatchMeter(encrypted=job.problem.encrypted, transcribed=job.transcribed)
         self.solution = Solution()
         self.transceivers: dict[int, Transceiver] = {}
         self._needs_transceivers = channel.slow
 
-    def run(self, parts: Sequence[Graph]) -> None:
-        controllers = [Controller(self._job, part, self.solution) for part in parts]
+    def run(self, controllers: Sequence[Controller]) -> None:
         steered_by = {cache: each for each in controllers for cache in each.caches}
         answers: dict[int, Any] = dict.fromkeys(self._solvers)
         waiting: dict[int, Exchange | Consult] = {}
@@ -149,21 +181,25 @@ class _Window:
 
     def _compute(self, answers: Mapping[int, Any]) -> dict[int, Exchange | Consult]:
         """Give each cache its answer, and collect the next step of those that have one."""
-        solution, steps = self.solution, {}
+        solution = self.solution
+        steps: dict[int, Exchange | Consult] = {}
         for cache, answer in answers.items():
             solver = self._solvers[cache]
             step = solver.step(answer)
-            while isinstance(step, _PAUSES):
-                if isinstance(step, Interim):
+            # `Solver` gives exactly these types, and `isinstance` is slow to say no.
+            while type(step) in _PAUSES:
+                if type(step) is Interim:
                     solution.interims.setdefault(solver.rounds, {})[cache] = step.field
                 step = solver.step(None)
-            if isinstance(step, Estimate):
+            if type(step) is Exchange:
+                steps[cache] = step
+                if step.may_skip or not step.reliable:
+                    self._needs_transceivers = True
+            elif type(step) is Consult:
+                steps[cache] = step
+            elif type(step) is Estimate:
                 solution.estimates[cache] = step
                 solution.status = worst(solution.status, step.status)
-            else:
-                steps[cache] = step
-                if isinstance(step, Exchange) and (step.may_skip or not step.reliable):
-                    self._needs_transceivers = True
         return steps
 
     def _transmit(
@@ -237,27 +273,27 @@ class _Window:
     def _read(self, waiting: dict[int, Exchange | Consult]) -> dict[int, Any]:
         """Give the answer of each cache whose payloads have all come. It no longer waits."""
         answers: dict[int, Any] = {}
-        for cache, step in list(waiting.items()):
+        for cache, step in waiting.items():
             inbox, solver = self._inboxes[cache], self._solvers[cache]
             try:
                 if isinstance(step, Consult):
-                    if not inbox[sender := COORDINATOR]:
-                        continue
-                    answers[cache] = solver.decode(step.expect, inbox[sender].popleft())
-                elif step.may_skip or not step.reliable:
-                    if self.transceivers[cache].awaited() is not None:
-                        continue
+                    if inbox[sender := COORDINATOR]:
+                        answers[cache] = solver.decode(step.expect, inbox[sender].popleft())
+                elif step.reliable and not step.may_skip:
+                    for sender in step.expect:
+                        if not inbox[sender]:
+                            break
+                    else:
+                        values = answers[cache] = {}
+                        for sender, decoder in step.expect.items():
+                            values[sender] = solver.decode(decoder, inbox[sender].popleft())
+                elif self.transceivers[cache].awaited() is None:
                     values = answers[cache] = {}
                     for sender, payload in self.transceivers[cache].hear().items():
                         values[sender] = solver.decode(step.expect[sender], payload)
-                else:
-                    if not all(map(inbox.__getitem__, step.expect)):
-                        continue
-                    values = answers[cache] = {}
-                    for sender, decoder in step.expect.items():
-                        values[sender] = solver.decode(decoder, inbox[sender].popleft())
             except MalformedError as error:
                 raise solver.blame.refused(sender, error) from None
+        for cache in answers:
             del waiting[cache]
         return answers
 
