@@ -165,7 +165,7 @@ class _Trials:
             return "it has none"
         truth = np.tile(experiment.truth(experiment.starts[0])[0], (job.problem.window, 1))
         rounds: dict[tuple[int, int, int], Exchange] = {}
-        driver = InlineDriver(replace(job, method=_recording(job.method, rounds)))
+        driver = InlineDriver(replace(job, method=_recording(job.method, rounds), code=None))
         with _saying("when the readings never change"):
             for start in experiment.starts:
                 _check_sound(driver.solve(start, experiment.samples(start, truth)))

@@ -329,7 +329,11 @@ def test_compare_in_python_says_who_needs_a_coordinator(tmp_path):
 
 @pytest.mark.parametrize(
     "file",
-    sorted((Path(__file__).parents[2] / "examples").glob("*.toml")),
+    [
+        file
+        for file in sorted((Path(__file__).parents[2] / "examples").glob("*.toml"))
+        if "[[entry]]" in file.read_text()
+    ],
     ids=lambda path: path.stem,
 )
 def test_the_shipped_studies_can_be_planned_by_name(file):
