@@ -43,7 +43,7 @@ $(BIN)/python:
 	@test -n "$(PYTHON)" || { echo "cachenet needs Python 3.11 or newer: set PYTHON=..." >&2; exit 1; }
 	@$(PYTHON) -m venv .venv || { rm -rf .venv; exit 1; }
 
-.venv/has-package: pyproject.toml | $(BIN)/python
+.venv/has-package: pyproject.toml cachenet/version.py | $(BIN)/python
 	@echo "Installing cachenet into .venv" >&2
 	@$(BIN)/pip install --quiet --disable-pip-version-check uv
 	@$(call install,.,--compile-bytecode)
