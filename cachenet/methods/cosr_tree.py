@@ -7,9 +7,9 @@ a Gaussian process. With K the prior's covariance in space, less its nugget, the
 
 So cₖ is what anchor k adds to those before it, and has a standard normal prior. The rest r has the
 covariance R plus the nugget, and is taken to be independent between caches. From step to step, c
-keeps a = `kernel_memory` of itself, and all caches hold the same forecast of it:
+keeps A of itself: `kernel_memory` times I, or what a history shows. All hold the same forecast:
 
-    m ← a m,    P ← a² P + (1 − a²) I
+    m ← A m,    P ← A P A + I − A²
 
 With H the rows of F at its samples y, and a part of the nugget as noise in R, a cache has
 
@@ -78,6 +78,7 @@ class CosrTree(Method):
 
     Attributes:
         patterns: (N, Q), F.
+        memory: (Q, Q), A.
         learned: (N, N), K, if a history has taught it. Else K is the kernel.
         nugget: The variance that is a sensor's own.
         too_few: Whether the prior alone says that the anchors are far too few.
@@ -95,6 +96,7 @@ class CosrTree(Method):
         le=2,
     )
     patterns: Floats = derived()
+    memory: Floats = derived()
     learned: Floats | None = derived()
     nugget: float = derived()
     too_few: bool = derived()
@@ -129,9 +131,10 @@ class CosrTree(Method):
             nugget = 1 - across[anchors[0], 0]
         else:
             # A history's covariance names no nugget, so its weaker half stands for that.
-            variances = (1 / prior.weights).reshape(problem.window, -1).mean(axis=0)
-            (space,), nugget = prior.basis.space, np.median(variances)
-            learned = space * np.maximum(variances - nugget, 0) @ space.T
+            spectrum, (space,) = (1 / prior.weights).reshape(problem.window, -1), prior.basis.space
+            variances = spectrum.mean(axis=0)
+            shared = np.maximum(variances - (nugget := np.median(variances)), 0)
+            learned = space * shared @ space.T
             across = learned[:, anchors]
         low = np.linalg.cholesky(across[anchors] + 1e-9 * np.eye(len(anchors)))
         patterns, nugget = np.linalg.solve(low, across.T).T, max(float(nugget), 1e-5)
@@ -144,7 +147,14 @@ class CosrTree(Method):
         count = min(scenario.anchors or int((worth > 1).sum()) + 1, len(anchors))
         # With few samples, the frames outweigh the codes, so finer ones cost little.
         step = scenario.tree_step or min(1.15 * (samples / 20) ** 0.45, 1.25)
-        return cls(step, patterns[:, :count].copy(), learned, nugget, bool(worth[count - 1] > 10))
+        memory = problem.kernel.memory * np.eye(count)
+        if learned is not None and problem.window > 1:
+            # Each of a history's patterns has its own correlation from step to step.
+            lagged = np.mean(prior.basis.time[1:] * prior.basis.time[:-1], axis=0) @ spectrum
+            atoms = np.linalg.solve(low, space[anchors])[:count]
+            memory = atoms * shared * (lagged / variances).clip(0, 0.99) @ atoms.T
+        too_few = bool(worth[count - 1] > 10)
+        return cls(step, patterns[:, :count].copy(), memory, learned, nugget, too_few)
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         """Filter the window's new steps, with one pass up and down the tree for each."""
@@ -185,6 +195,7 @@ class _Model:
         self.problem, self.nugget = problem, method.nugget
         self.patterns, self.identity = method.patterns[:, :anchors], np.eye(anchors)
         self.step, self._learned = float(method.tree_step or 1), method.learned
+        self.memory = method.memory[:anchors, :anchors]
         # Rounding on the way up, and again at the root, adds about this share to P.
         self.rounding = self.step**2 / 6
         # r is also independent between the blocks of a cache that has many samples.
@@ -196,11 +207,12 @@ class _Model:
 
     def forecast(self, last: _Belief, steps: int) -> _Belief:
         """In the user's units, μ takes up what the field's mean would lose."""
-        kept, offset = self.problem.kernel.memory**steps, last.offset
+        kept, offset = np.linalg.matrix_power(self.memory, steps), last.offset
+        mean = kept @ last.mean
         if self.problem.standardise:
-            offset += (1 - kept) * float(np.mean(self.patterns @ last.mean))
-        covariance = kept**2 * last.covariance + (1 - kept**2) * self.identity
-        return _Belief(offset, kept * last.mean, covariance)
+            offset += float(np.mean(self.patterns @ (last.mean - mean)))
+        covariance = kept @ (last.covariance - self.identity) @ kept + self.identity
+        return _Belief(offset, mean, covariance)
 
     def rest(self, rows: Indices, columns: Indices) -> Floats:
         """Give R between two lists of sensors. Leading axes hold further lists."""
@@ -447,7 +459,7 @@ def _estimate(model: _Model, task: Task) -> Generator[Busy, Any, tuple[Floats, F
         offset, mean, covariance = belief
         if later:
             forecast = model.forecast(belief, 1)
-            gain = problem.kernel.memory * np.linalg.solve(forecast.covariance, covariance).T
+            gain = np.linalg.solve(forecast.covariance, model.memory @ covariance).T
             mean = mean + gain @ (later[0] - forecast.mean)
             covariance = covariance + gain @ (later[1] - forecast.covariance) @ gain.T
         later, field[row] = (mean, covariance), offset + patterns @ mean

@@ -142,7 +142,8 @@ def read_study(
                     "give one at the top, such as target = 0.01"
                 )
         for key in given.keys() & entry.settings.keys():
-            log.warning("%s keeps its own %s", entry_name(entry, number), key)
+            if str(entry.settings[key]) != str(given[key]):
+                log.warning("%s keeps its own %s", entry_name(entry, number), key)
     settings = {key: value for key, value in layered(stored, given).items() if key not in axes}
     if not listed:
         _warn_of_shared_names([*settings, *axes], methods)
