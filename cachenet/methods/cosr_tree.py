@@ -58,8 +58,8 @@ from cachenet.plugin import (
 )
 
 _FORMAT = 1
-# Most of the nugget lasts from step to step, so the filter takes only this share of it for noise.
-_NOISE = 0.17
+# Much of the nugget lasts from step to step, so the filter takes only a share of it for noise.
+_NOISE_OF_READINGS, _NOISE_OF_PAPERS_FIELD = 0.5, 0.17
 _MOST_ANCHORS, _MOST_STATE, _MOST_PATTERNS = 400, 4_000_000, 50_000_000
 _BLOCK_SAMPLES, _BLOCK_STEPS = 64, 12
 # σ is a quarter of the first samples' range, times 2^(level / 8).
@@ -195,6 +195,8 @@ class _Model:
         self.problem, self.nugget = problem, method.nugget
         self.patterns, self.identity = method.patterns[:, :anchors], np.eye(anchors)
         self.step, self._learned = float(method.tree_step or 1), method.learned
+        share = _NOISE_OF_READINGS if problem.standardise else _NOISE_OF_PAPERS_FIELD
+        self.noise = share * method.nugget
         self.memory = method.memory[:anchors, :anchors]
         # Rounding on the way up, and again at the root, adds about this share to P.
         self.rounding = self.step**2 / 6
@@ -237,8 +239,8 @@ class _Model:
         used = np.arange(counts.max(initial=0)) < counts[:, None]
         sensors = np.full(used.shape, -1)
         sensors[used] = keys[blocks.argsort(kind="stable")] % self.problem.sensors
-        pairs, noise = used[:, None] & used[..., None], _NOISE * self.nugget
-        rests = self.rest(sensors, sensors) * pairs + noise * np.eye(used.shape[1])
+        pairs = used[:, None] & used[..., None]
+        rests = self.rest(sensors, sensors) * pairs + self.noise * np.eye(used.shape[1])
         return sensors, np.linalg.inv(rests) * pairs
 
     def information(self, sampled: Set[int]) -> Floats:
@@ -393,7 +395,7 @@ class _Step:
         left = self._inverse.diagonal(axis1=1, axis2=2)[used] - known
         near = (self._inverse @ residuals[..., None])[used, 0] / left
         far = residuals[used] + (gains * self._rows).sum(axis=2)[used] * near
-        expected = 1 / left + (1 - _NOISE) * model.nugget + model.rounding * known / left**2
+        expected = 1 / left + model.nugget - model.noise + model.rounding * known / left**2
         misfits = [float(np.mean(errors**2 / expected)) for errors in (near, far)]
         if not np.isfinite(misfits).all():
             raise DivergedError
