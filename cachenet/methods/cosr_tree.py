@@ -91,7 +91,7 @@ class CosrTree(Method):
     tree_step: float | None = setting(
         None,
         "The quantiser's step Δ in cosr-tree, in standard deviations of a reconstruction's error. "
-        "Default: 1.25, or less for under 25 samples a step.",
+        "Default: 1.25, or less for few samples and for your own data.",
         ge=1e-6,
         le=2,
     )
@@ -146,7 +146,8 @@ class CosrTree(Method):
         worth = rests * samples / np.arange(1, len(rests) + 1) / (0.2 * nugget)
         count = min(scenario.anchors or int((worth > 1).sum()) + 1, len(anchors))
         # With few samples, the frames outweigh the codes, so finer ones cost little.
-        step = scenario.tree_step or min(1.15 * (samples / 20) ** 0.45, 1.25)
+        # Real readings have few large codes, so the same holds for them.
+        step = min(1.15 * (samples / 20) ** 0.45, 1.25) * (0.7 if problem.standardise else 1)
         memory = problem.kernel.memory * np.eye(count)
         if learned is not None and problem.window > 1:
             # Each of a history's patterns has its own correlation from step to step.
@@ -154,7 +155,8 @@ class CosrTree(Method):
             atoms = np.linalg.solve(low, space[anchors])[:count]
             memory = atoms * shared * (lagged / variances).clip(0, 0.99) @ atoms.T
         too_few = bool(worth[count - 1] > 10)
-        return cls(step, patterns[:, :count].copy(), memory, learned, nugget, too_few)
+        patterns = patterns[:, :count].copy()
+        return cls(scenario.tree_step or step, patterns, memory, learned, nugget, too_few)
 
     def solve(self, problem: Problem, task: Task) -> Solving:
         """Filter the window's new steps, with one pass up and down the tree for each."""
