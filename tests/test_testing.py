@@ -16,6 +16,7 @@ SMALL = {"sensors": 16, "caches": 2}
 """Each of the check's six networks costs a process for every cache."""
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.stem)
 def test_the_examples_pass(example):
     lines = in_process("check", example, "--caches", 3).stdout.splitlines()

@@ -130,6 +130,7 @@ def test_listing_the_commands_imports_none_of_them():
     assert "cachenet.cli" in done.stderr.split() and not heavy & set(done.stderr.split())
 
 
+@pytest.mark.system
 def test_the_simulator_works_without_the_folders_of_serve_and_fill(tmp_path):
     left_out = shutil.ignore_patterns("live", "filling")
     shutil.copytree(ROOT / "cachenet", tmp_path / "cachenet", ignore=left_out)

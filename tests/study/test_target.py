@@ -73,6 +73,7 @@ def test_there_is_no_mean_over_the_lucky_seeds(tmp_path, invoke):
     assert " 2/3 " in printed
 
 
+@pytest.mark.system
 def test_tuning_for_overhead_takes_the_fewest_bytes_that_reach_the_target():
     tune = {"errors": ["3", "9990", "92222"], "size": [50, 5]}
     entries = [{"tune": tune}, {"tune": tune, "tune_for": "overhead"}]

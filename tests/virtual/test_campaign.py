@@ -8,7 +8,10 @@ from cachenet.sim.node import run
 from tests.virtual.campaign import try_schedule
 
 
-@pytest.mark.parametrize("first", range(0, 200, 20))
+@pytest.mark.parametrize(
+    "first",
+    [*range(0, 80, 20), *(pytest.param(n, marks=pytest.mark.system) for n in range(80, 200, 20))],
+)
 def test_random_schedules(first):
     for seed in range(first, first + 20):
         story = try_schedule(seed)[1]

@@ -50,7 +50,7 @@ class Modules(contextlib.ContextDecorator):
         _RUNNING.release()
 
     def _swap(self, modules: Mapping[str, ModuleType]) -> dict[str, ModuleType]:
-        # The search takes milliseconds, so it is repeated only after an import.
+        # Only an import changes the names.
         if len(sys.modules) != self._count:
             self._names.update(_users_modules(self._method))
         removed = _remove(self._names)
@@ -61,13 +61,20 @@ class Modules(contextlib.ContextDecorator):
 
 def is_users(module: str, file: object, method: type) -> bool:
     """Say whether a module is Python source in the method's package, or is not installed at all."""
+    return _is_source_of_user(module, file, _home(method))
+
+
+def _home(method: type) -> str:
+    return method.__module__.partition(".")[0]
+
+
+def _is_source_of_user(module: str, file: object, home: str) -> bool:
     package = module.partition(".")[0]
     if package == "cachenet" or package in sys.stdlib_module_names:
         return False
     if not (isinstance(file, str) and file.endswith(".py")):
         return False
-    is_own = package == method.__module__.partition(".")[0]
-    return is_own or package.startswith("cachenet_plugin_") or not _is_installed(file)
+    return package == home or package.startswith("cachenet_plugin_") or not _is_installed(file)
 
 
 def copy_for_cache(method: type[Method], code: Code) -> tuple[type[Method], Modules]:
@@ -122,15 +129,21 @@ def _is_installed(file: str) -> bool:
 
 def _users_modules(method: type) -> dict[str, ModuleType]:
     """Give those that can be imported again: not the script that runs, nor a compiled package."""
-    loaded = {name: each for name, each in list(sys.modules.items()) if type(each) is ModuleType}
-    files = {name: _file_of(module) for name, module in loaded.items()}
+    return {name: sys.modules[name] for name in _users_names(frozenset(sys.modules), _home(method))}
+
+
+@functools.lru_cache(maxsize=16)
+def _users_names(loaded: frozenset[str], home: str) -> list[str]:
+    """The search takes milliseconds, and every party of every run needs it."""
+    modules = ((name, sys.modules.get(name)) for name in sorted(loaded))
+    files = {name: _file_of(each) for name, each in modules if type(each) is ModuleType}
     compiled = (name for name, file in files.items() if str(file).endswith((".so", ".pyd")))
     fixed = {"__main__", "__mp_main__", *(name.partition(".")[0] for name in compiled)}
-    return {
-        name: module
-        for name, module in loaded.items()
-        if is_users(name, files[name], method) and name.partition(".")[0] not in fixed
-    }
+    return [
+        name
+        for name, file in files.items()
+        if _is_source_of_user(name, file, home) and name.partition(".")[0] not in fixed
+    ]
 
 
 def _file_of(module: ModuleType) -> object:

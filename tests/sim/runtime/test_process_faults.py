@@ -51,6 +51,7 @@ def test_losing_every_cache_fails_the_run(start, tmp_path):
     assert summary_of(tmp_path / "out")["status"] == "failed"
 
 
+@pytest.mark.system
 def test_a_cache_that_is_started_again_rejoins(start, tmp_path):
     options = ["--caches", 2, "--max-rounds", 30, "--save-arrays", "--set", "steps=3000"]
     endless = ["--windows", "all", "--set", "timeout=2", "--bind", "127.0.0.1:0", "--out", "out"]
@@ -73,7 +74,12 @@ def test_a_cache_that_is_started_again_rejoins(start, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("fault", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130), (signal.SIGTERM, 130)]
+    ("fault", "status"),
+    [
+        (signal.SIGKILL, -9),
+        (signal.SIGINT, 130),
+        pytest.param(signal.SIGTERM, 130, marks=pytest.mark.system),
+    ],
 )
 def test_a_stopped_run_leaves_no_process_and_resumes(start, tmp_path, fault, status):
     run = start("run", *LONG, "--out", "out", pause_at="3/20 windows done")
