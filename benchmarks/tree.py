@@ -2,8 +2,8 @@
 
     python -m benchmarks.tree [synthetic] [real] [speed]
 
-Both methods run inline on the same samples, from seed 1000 on. The error is a cache's RMSE over
-the whole field, and the worst cache has the highest root of its NMSE over flood's. The paper's field
+Both methods run inline on the same samples, from seed 1000 on. The error is a cache's RMSE over the
+whole field, and the worst cache has the highest root of its NMSE over flood's. The paper's field
 gets ten windows. A real network gets 100 for each seed, from starts spread over its series.
 """
 
