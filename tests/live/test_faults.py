@@ -25,9 +25,11 @@ def is_whole(field):
     return not field["stale"] and all(each["measured"] for each in field["sensors"])
 
 
-def test_the_coordinator_is_killed_then_the_cache_that_took_over_and_then_all(tmp_path):
+@pytest.mark.parametrize("method", ["kalman", "cosr-tree"])
+def test_the_coordinator_is_killed_then_the_cache_that_took_over_and_then_all(tmp_path, method):
     files = Files(tmp_path, 12, 6)
-    with Parties(tmp_path, *files.flags, "--method=kalman", "--set=timeout=3", key=True) as parties:
+    flags = [*files.flags, f"--method={method}", "--set=timeout=3"]
+    with Parties(tmp_path, *flags, key=True) as parties:
 
         def play(step, caches):
             parties.play(files, [step], to=caches[-1], at=caches[-2])
@@ -53,7 +55,7 @@ def test_the_coordinator_is_killed_then_the_cache_that_took_over_and_then_all(tm
         parties.start(COORDINATOR)
         parties.await_whole()
         play(5, [0, 1, 2, 3])
-        batch = files.batch(method="kalman", caches=4, measurements="all")
+        batch = files.batch(method=method, caches=4, measurements="all")
         np.testing.assert_array_equal(parties.table(), batch)
 
 

@@ -236,7 +236,10 @@ def test_a_sweep_takes_a_file_to_its_workers_and_notices_a_change(level, tmp_pat
     ]
     assert float(rows[1]["nmse"]) == 1 != float(rows[2]["nmse"])
     level.write_text(LEVEL + "# edited")
-    assert "has changed" in in_process("sweep", "--resume", tmp_path / "s", status=2).stderr
+    assert "reused 3 of 3" in in_process("sweep", "--resume", tmp_path / "s").stderr
+    level.write_text(LEVEL.replace("self.level))", "0 * self.level))"))
+    assert "reused 1 of 3" in cachenet("sweep", "--resume", tmp_path / "s").stderr
+    assert [float(row["nmse"]) for row in rows_of(tmp_path / "s" / "runs.csv")[1:]] == [1, 1]
 
 
 def test_a_bug_prints_its_own_traceback_and_the_cache(level, tmp_path):

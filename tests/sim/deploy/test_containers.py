@@ -93,10 +93,10 @@ def test_up_twice_gives_the_local_estimates(project, image):
     assert "CURVE-encrypted" in output
     assert project.containers("{{.State.ExitCode}} {{.HostConfig.PortBindings}}") == ["0 map[]"] * 5
     assert len(set(project.containers("{{.Image}}"))) == 1
-    project.up("--exit-code-from", "coordinator", arguments=["--save-arrays"])
-    first, second = project.runs()
-    for folder in (first, second):
-        assert_same_as_local(folder)
+    tree = ["--method", "cosr-tree"]
+    project.up("--exit-code-from", "coordinator", arguments=["--save-arrays", *tree])
+    for folder, options in zip(project.runs(), ([], tree), strict=True):
+        assert_same_as_local(folder, *options)
         owners = {(path.stat().st_uid, path.stat().st_gid) for path in (folder, *folder.iterdir())}
         assert owners == {USER}
 

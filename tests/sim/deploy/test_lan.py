@@ -102,6 +102,12 @@ def test_this_machine_a_jump_host_and_an_awkward_folder(lab, tmp_path):
     assert {path.name for path in lab.home("beta").iterdir()} - {".cache"} == {folder}
 
 
+def test_a_tree_of_hosts_gives_the_local_estimates(lab, tmp_path):
+    options = ("--windows", 3, "--method", "cosr-tree")
+    launch(lab, ["localhost", "alpha"], *options, "--save-arrays", "--out", "run")
+    assert_same_as_local(tmp_path / "run", *options)
+
+
 def test_more_caches_on_a_host_than_sshd_admits_at_once(lab, tmp_path):
     options = ("--caches", 25, "--graph", "ring", "--measurements", 2, "--windows", 1)
     launch(lab, ["beta"], *options, "--max-rounds", 5, "--insecure", "--out", "run")
