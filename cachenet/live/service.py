@@ -52,8 +52,8 @@ class Service:
         self.party, self.store, self.first, self._submit = party, store, first, submit
         self._began = self._moved = time.monotonic()
         self._steps = 0
-        # For each entry of the store's damage, the step that was closed when it was found.
-        self._damaged_at: list[int] = []
+        # By its place in the store's damage, the step that was closed when an entry was first seen.
+        self._damaged_at: dict[int, int] = {}
         self._config: tuple[Any, Config] = None, first
 
     @property
@@ -179,16 +179,20 @@ class Service:
         steps = self.steps
         if steps != self._steps or not self._behind():
             self._steps, self._moved = steps, time.monotonic()
-        if (closed := self.closed) is not None:
-            self._damaged_at += [closed] * (len(self.store.damage) - len(self._damaged_at))
+        self._damage()  # This dates new damage, even if nobody asks.
 
     def _store_change(self, change: tuple[str, str, tuple[float, ...]]) -> int:
         return self.party.change([change])
 
     def _damage(self) -> list[str]:
         """Give what was lately found to be wrong with this party's file."""
-        old = sum(step + _STEPS_TO_NAME_LOSS <= self.party.closed for step in self._damaged_at)
-        return self.store.damage[old:]
+        if (closed := self.closed) is None:
+            return list(self.store.damage)
+        return [
+            words
+            for place, words in enumerate(self.store.damage)
+            if closed < self._damaged_at.setdefault(place, closed) + _STEPS_TO_NAME_LOSS
+        ]
 
     def _is_starting(self) -> bool:
         return not self.party.view.present

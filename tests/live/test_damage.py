@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 from cachenet.errors import StoreError
-from cachenet.live.core.party import Reading
+from cachenet.live.core.party import PRESENT, Reading
 from cachenet.live.store import Store
+from tests.live.outside import LoneCache
 from tests.live.parties import COORDINATOR, Parties
 from tests.live.support import LEARNER, Files, stamp, until
 from tests.sim.deploy.support import shell
@@ -102,6 +103,14 @@ def test_a_letter_that_has_changed_in_a_fact_or_a_columns_name_is_damage(tmp_pat
     readings, (damage,) = held(path)
     assert readings == READINGS
     assert "with the 2,000 readings that could be saved" in damage
+
+
+def test_damage_is_news_for_24_steps_even_if_they_close_within_one_tick(tmp_path):
+    garble(tmp_path / "cache-0.sqlite")
+    with LoneCache(tmp_path) as cache:
+        for closed, is_news in ((3, True), (26, True), (27, False)):
+            cache.service.party.ask(closed, PRESENT)
+            assert any("was damaged" in each for each in cache.service.own_troubles()) == is_news
 
 
 @pytest.fixture
